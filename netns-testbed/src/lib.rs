@@ -1,0 +1,1 @@
+//! Meshes of network namespaces that run `odmrpd`.
