@@ -1,0 +1,35 @@
+//! The command line.
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// IP multicast across Wi-Fi ad-hoc meshes, routed by ODMRP and forwarded by the kernel
+#[derive(Parser)]
+#[command(name = "odmrpd", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {}
+
+/// What a subcommand returns. The error is printed as one line.
+type Outcome = Result<(), Box<dyn std::error::Error>>;
+
+fn dispatch(command: Command) -> Outcome {
+    match command {}
+}
+
+/// Runs the `odmrpd` command with the process's arguments.
+#[allow(unreachable_code)]
+pub fn main() -> ExitCode {
+    match dispatch(Cli::parse().command) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("odmrpd: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! A TOML file whose every error has a line, and a suggestion where a name is misspelt.
+
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use toml::de::{DeTable, DeValue, Deserializer};
+
+use super::router::RouterKeys;
+use super::text::{FileError, line_at, read_text};
+use crate::protocol::Settings;
+
+#[derive(Debug, Clone)]
+pub struct Document {
+    path: PathBuf,
+    text: String,
+}
+
+impl Document {
+    pub fn read(path: &Path) -> Result<Self, FileError> {
+        Ok(Self::new(path, read_text(path)?))
+    }
+
+    pub fn new(path: &Path, text: String) -> Self {
+        Self {
+            path: path.to_owned(),
+            text,
+        }
+    }
+
+    /// The path that `relative` names when it is written in this file.
+    pub fn beside(&self, relative: &Path) -> PathBuf {
+        self.path.parent().unwrap_or(Path::new("")).join(relative)
+    }
+
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, FileError> {
+        toml::from_str(&self.text).map_err(|e| self.locate(&e, &[]))
+    }
+
+    /// Parses a file whose top level holds the keys `own`, which make a `T`, beside the router's keys.
+    pub fn parse_with_router<T: DeserializeOwned>(
+        &self,
+        own: &[&str],
+    ) -> Result<(T, Settings), FileError> {
+        let root = DeTable::parse(&self.text).map_err(|e| self.locate(&e, &[]))?;
+        let span = root.span();
+        let (ours, routers): (DeTable<'_>, DeTable<'_>) = {
+            let (ours, routers): (Vec<_>, Vec<_>) = root
+                .into_inner()
+                .into_iter()
+                .partition(|(key, _)| own.contains(&key.get_ref().as_ref()));
+            (ours.into_iter().collect(), routers.into_iter().collect())
+        };
+        let keys = RouterKeys::from_spanned(toml::Spanned::new(span.clone(), routers))
+            .map_err(|e| self.locate(&e, own))?;
+        let ours = T::deserialize(Deserializer::from(toml::Spanned::new(span, ours)))
+            .map_err(|e| self.locate(&e, &[]))?;
+        let settings = keys
+            .resolve()
+            .map_err(|bad| self.error_at(&bad.key, bad.to_string()))?;
+        Ok((ours, settings))
+    }
+
+    /// The router's keys in the top-level table `name`. Call `resolve` on them for the settings.
+    pub fn router_keys(&self, name: &str) -> Result<RouterKeys, FileError> {
+        let root = DeTable::parse(&self.text).map_err(|e| self.locate(&e, &[]))?;
+        let Some(value) = root.get_ref().get(name) else {
+            return Ok(RouterKeys::default());
+        };
+        let DeValue::Table(table) = value.get_ref() else {
+            return Err(self.error_at(name, format!("`{name}` must be a table: write [{name}]")));
+        };
+        RouterKeys::from_spanned(toml::Spanned::new(value.span(), table.clone()))
+            .map_err(|e| self.locate(&e, &[]))
+    }
+
+    /// An error on the line of a dotted key such as `flow.1.rate`, or of the nearest table around it.
+    pub fn error_at(&self, key: &str, message: impl Into<String>) -> FileError {
+        FileError::new(&self.path, self.line_of(key), message)
+    }
+
+    fn line_of(&self, key: &str) -> Option<usize> {
+        let root = DeValue::Table(DeTable::parse(&self.text).ok()?.into_inner());
+        let (mut value, mut offset) = (&root, None);
+        for part in key.split('.') {
+            let next = match value {
+                DeValue::Table(table) => table.get(part),
+                DeValue::Array(array) => {
+                    part.parse().ok().and_then(|index: usize| array.get(index))
+                }
+                _ => None,
+            };
+            let Some(next) = next else { break };
+            (value, offset) = (next.get_ref(), Some(next.span().start));
+        }
+        offset.map(|offset| line_at(self.text.as_bytes(), offset))
+    }
+
+    fn locate(&self, error: &toml::de::Error, more_names: &[&str]) -> FileError {
+        let line = error
+            .span()
+            .map(|span| line_at(self.text.as_bytes(), span.start));
+        FileError::new(&self.path, line, explain(error.message(), more_names))
+    }
+}
+
+/// Rewords serde's "unknown field `x`, expected one of `a`, `b`" to name the likeliest one.
+pub(super) fn explain(message: &str, more_names: &[&str]) -> String {
+    let message = message.trim_end();
+    let kind = if message.starts_with("unknown field `") {
+        "key"
+    } else if message.starts_with("unknown variant `") {
+        "value"
+    } else {
+        return message.to_owned();
+    };
+    let mut quoted = message.split('`').skip(1).step_by(2);
+    let written = quoted.next().unwrap_or_default();
+    let names: Vec<&str> = quoted
+        .chain(more_names.iter().copied().filter(|_| kind == "key"))
+        .collect();
+    let likeness =
+        |name: &str| strsim::normalized_damerau_levenshtein(&written.to_lowercase(), name);
+    match names
+        .iter()
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+    {
+        Some(name) if likeness(name) >= 0.5 => {
+            format!("unknown {kind} `{written}`; did you mean `{name}`?")
+        }
+        _ => format!(
+            "unknown {kind} `{written}`; choose from {}",
+            names.join(", ")
+        ),
+    }
+}

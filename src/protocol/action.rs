@@ -1,0 +1,175 @@
+//! What the router asks of its driver.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::types::{BitRate, Family, Flow, InterfaceId, InterfaceSet, Link};
+
+/// The data path treats a packet by its flow's `Forwarding` if there is one. Otherwise a flow that
+/// enters the mesh here is held, and any other takes its group's `Forwarding` or is not relayed.
+///
+/// The router leaves groups that `Settings::policy` floods or denies to the driver. A flooded group
+/// is never held, and is relayed on every mesh interface after up to `data-jitter`.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Action {
+    /// Send to UDP port 269 of the IPv4 broadcast address, or of ff02::6d.
+    Send {
+        interface: InterfaceId,
+        family: Family,
+        bytes: Vec<u8>,
+    },
+    /// Set or withdraw the treatment of one flow.
+    Forward(Flow, Option<Forwarding>),
+    /// Set or withdraw the treatment of a group's other flows. Its gate is always open.
+    ForwardGroup(IpAddr, Option<Forwarding>),
+    /// Tell the operator.
+    Notice(Notice),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Forwarding {
+    pub gate: Gate,
+    /// The mesh interfaces to send on.
+    pub interfaces: InterfaceSet,
+    /// Packets are not paced on the node where they enter the mesh.
+    pub wait: Wait,
+    /// If any of these is on an interface, it carries one unicast frame for each of them in place
+    /// of a broadcast. At most [`Forwarding::MAX_UNICAST`].
+    pub unicast: Vec<Link>,
+}
+
+impl Forwarding {
+    pub const MAX_UNICAST: usize = 4;
+
+    pub fn broadcast(gate: Gate, interfaces: InterfaceSet, jitter: Duration) -> Self {
+        Self {
+            gate,
+            interfaces,
+            wait: Wait {
+                least: Duration::ZERO,
+                jitter,
+            },
+            unicast: Vec::new(),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Gate {
+    /// Packets go out, the held ones first.
+    Open,
+    /// Packets wait in a bounded queue. Local listeners still get them at once.
+    Hold,
+    /// Nothing goes out, and what was held is dropped.
+    Shut,
+}
+
+impl Gate {
+    /// Held packets leave this many times faster than they came. One burst would collide with
+    /// its own relays two hops on.
+    pub const DRAIN_SPEEDUP: u32 = 4;
+}
+
+/// A relayed packet waits `least`, plus a uniform time of up to `jitter`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Wait {
+    pub least: Duration,
+    pub jitter: Duration,
+}
+
+/// The constraint that kept a flow out of the mesh.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Refusal {
+    Bandwidth {
+        needed: BitRate,
+    },
+    Power {
+        needed: f64,
+    },
+    Delay {
+        allowed: Duration,
+    },
+    TimeLimit {
+        allowed: Duration,
+    },
+    /// The node's table of flows is full.
+    FlowLimit,
+}
+
+impl Refusal {
+    /// The name in JSON.
+    pub fn constraint(&self) -> &'static str {
+        match self {
+            Self::Bandwidth { .. } => "bandwidth",
+            Self::Power { .. } => "power",
+            Self::Delay { .. } => "delay",
+            Self::TimeLimit { .. } => "time-limit",
+            Self::FlowLimit => "flow-limit",
+        }
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Bandwidth { needed } => write!(
+                f,
+                "no path has {needed} free; lower the group's `bandwidth` or stop another flow"
+            ),
+            Self::Power { needed } => write!(
+                f,
+                "no path has {:.0}% battery on every relay; charge one or lower the group's `min-power`",
+                needed * 100.0
+            ),
+            Self::Delay { allowed } => write!(
+                f,
+                "no path has a delay under {allowed:?}; raise the group's `max-delay`"
+            ),
+            Self::TimeLimit { allowed } => write!(
+                f,
+                "no path answers within {allowed:?}; raise `emcr.time-limit`"
+            ),
+            Self::FlowLimit => write!(f, "the table of flows is full; raise `limits.flows`"),
+        }
+    }
+}
+
+/// Worth a warning in the log. Each is raised at a bounded rate.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Notice {
+    OneWayLink(Link),
+    /// A tree protocol heard a mesh one, or the reverse.
+    OtherFamily(Link),
+    Unauthenticated(Link),
+    Refused(Flow, Refusal),
+    /// Names the key under `[limits]`.
+    LimitReached(&'static str),
+}
+
+impl fmt::Display for Notice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::OneWayLink(link) => write!(
+                f,
+                "neighbour {} does not hear this node; routing round it",
+                link.address
+            ),
+            Self::OtherFamily(link) => write!(
+                f,
+                "neighbour {} runs a variant that cannot route with ours; give both nodes an ODMRP variant, or the same tree protocol",
+                link.address
+            ),
+            Self::Unauthenticated(link) => write!(
+                f,
+                "neighbour {} has none of this node's keys; give both the same key file",
+                link.address
+            ),
+            Self::Refused(flow, why) => write!(f, "flow {flow} is refused: {why}"),
+            Self::LimitReached(key) => write!(
+                f,
+                "`limits.{key}` is reached, and what exceeds it is refused"
+            ),
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! What a driver tells the router.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use super::types::{BitRate, Dbm, Family, Flow, InterfaceId, Link, Time};
+
+#[derive(Debug, Clone)]
+pub enum Event<'a> {
+    /// A mesh interface can send control packets from `address`: its IPv4 address, or its IPv6
+    /// link-local one. Sent again when anything in it changes.
+    InterfaceUp {
+        id: InterfaceId,
+        address: IpAddr,
+        /// Names this node across the mesh. The same as `address`, or a global IPv6 address.
+        identity: IpAddr,
+        mtu: usize,
+    },
+    InterfaceDown {
+        id: InterfaceId,
+        family: Family,
+    },
+    /// The payload of a UDP datagram to port 269.
+    Datagram {
+        from: Link,
+        bytes: &'a [u8],
+    },
+    /// The time of `Router::next_deadline` has come.
+    Timer,
+    /// A flow enters the mesh at this node, from a local application or a LAN, and its first packet
+    /// is being held. Sent whenever such a flow has a packet but no `Forwarding` of its own.
+    FlowStarted(Flow),
+    /// Sent every `Router::sample_interval` for each flow whose counters have moved.
+    Counters(Flow, &'a FlowCounters),
+    /// Who listens on this node and its LANs. `None` when the last listener has left.
+    Membership {
+        group: IpAddr,
+        filter: Option<SourceFilter>,
+    },
+    Readings(HostReadings),
+    /// Sent about twice a second for each neighbour heard since the last one.
+    LinkReading(Link, LinkReading),
+}
+
+/// The sources that a group's listeners want (RFC 3376 section 3.2).
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum SourceFilter {
+    Include(BTreeSet<IpAddr>),
+    Exclude(BTreeSet<IpAddr>),
+}
+
+impl SourceFilter {
+    pub const ANY: Self = Self::Exclude(BTreeSet::new());
+
+    pub fn wants(&self, source: IpAddr) -> bool {
+        match self {
+            Self::Include(sources) => sources.contains(&source),
+            Self::Exclude(sources) => !sources.contains(&source),
+        }
+    }
+}
+
+/// The data path's running totals for one flow. They restart from zero if it forgets the flow.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct FlowCounters {
+    /// Packets that passed the sieve; at the source, packets that the application sent.
+    pub packets: u64,
+    /// The IP lengths of `packets`.
+    pub bytes: u64,
+    /// When the last of `packets` came.
+    pub last_packet: Time,
+    /// The neighbours most lately heard sending this flow, at most [`FlowCounters::MAX_HOPS`].
+    pub hops: Vec<HopCounters>,
+}
+
+impl FlowCounters {
+    pub const MAX_HOPS: usize = 8;
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct HopCounters {
+    pub link: Link,
+    /// Every copy from this neighbour, whether first or duplicate.
+    pub copies: u64,
+    pub last_copy: Time,
+}
+
+/// What the node knows of itself. `None` is unknown.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct HostReadings {
+    /// Charge left, from 0 to 1. A node on mains reads 1.
+    pub battery: Option<f64>,
+    /// Metres a second.
+    pub speed: Option<f64>,
+    /// The rate at which the radio sends.
+    pub bit_rate: Option<BitRate>,
+    /// The share of recent time for which the channel was busy, from 0 to 1.
+    pub channel_busy: Option<f64>,
+}
+
+/// What the radio knows of one neighbour.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct LinkReading {
+    /// Of the last frame heard.
+    pub signal: Option<Dbm>,
+    /// Of unicast frames to it.
+    pub bit_rate: Option<BitRate>,
+}

@@ -1,0 +1,91 @@
+//! Settings for one group or a range of them: the `[[group]]` tables.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::protocol::BitRate;
+
+/// A multicast address or prefix.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct GroupRange(pub IpNet);
+
+impl TryFrom<String> for GroupRange {
+    type Error = String;
+    fn try_from(text: String) -> Result<Self, String> {
+        let text = text.trim();
+        let net = text
+            .parse()
+            .ok()
+            .or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+        match net {
+            Some(net) if net.network().is_multicast() => Ok(Self(net.trunc())),
+            _ => Err(format!(
+                "`{text}` is not a multicast address or prefix, such as \"239.1.1.1\" or \"ff15::/16\""
+            )),
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct GroupSettings {
+    pub range: GroupRange,
+    pub join: Option<bool>,
+    pub flood: Option<bool>,
+    pub deny: Option<bool>,
+    pub ttl: Option<u8>,
+    pub rate_limit: Option<BitRate>,
+    pub bandwidth: Option<BitRate>,
+    pub min_power: Option<f64>,
+    #[serde(default, with = "humantime_serde")]
+    pub max_delay: Option<Duration>,
+}
+
+/// What holds for one group. Each key comes from the narrowest range that sets it.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct GroupPolicy {
+    /// Act as if this node, and each of its LANs, had a listener.
+    pub join: bool,
+    /// Relay every packet, with no routing.
+    pub flood: bool,
+    /// Neither send nor relay.
+    pub deny: bool,
+    /// Raise a lower TTL to this where the flow enters the mesh.
+    pub ttl: Option<u8>,
+    pub rate_limit: Option<BitRate>,
+    /// What each flow needs, for the variants that admit flows.
+    pub bandwidth: Option<BitRate>,
+    pub min_power: Option<f64>,
+    pub max_delay: Option<Duration>,
+}
+
+impl GroupPolicy {
+    pub(super) fn of(range: IpNet, groups: &[GroupSettings], flood: bool) -> Self {
+        let mut matching: Vec<&GroupSettings> = groups
+            .iter()
+            .filter(|g| g.range.0.contains(&range))
+            .collect();
+        matching.sort_by_key(|g| g.range.0.prefix_len());
+        let mut policy = matching.iter().fold(Self::default(), |wider, g| Self {
+            join: g.join.unwrap_or(wider.join),
+            flood: g.flood.unwrap_or(wider.flood),
+            deny: g.deny.unwrap_or(wider.deny),
+            ttl: g.ttl.or(wider.ttl),
+            rate_limit: g.rate_limit.or(wider.rate_limit),
+            bandwidth: g.bandwidth.or(wider.bandwidth),
+            min_power: g.min_power.or(wider.min_power),
+            max_delay: g.max_delay.or(wider.max_delay),
+        });
+        policy.flood = (policy.flood || flood) && !policy.deny;
+        policy
+    }
+
+    /// Whether the router decides who relays the group.
+    pub fn is_routed(&self) -> bool {
+        !self.flood && !self.deny
+    }
+}

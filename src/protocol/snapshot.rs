@@ -1,0 +1,87 @@
+//! The router's state, as `odmrpd show` and `odmrpd why` need it.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::action::Refusal;
+use super::event::LinkReading;
+use super::types::{Flow, Link};
+
+#[derive(Debug, Clone, Default)]
+pub struct Snapshot {
+    pub neighbors: Vec<NeighborView>,
+    pub routes: Vec<RouteView>,
+    pub trees: Vec<TreeView>,
+    /// Nodes lately heard whose packets no key of ours verifies.
+    pub unauthenticated: Vec<Link>,
+}
+
+#[derive(Debug, Clone)]
+pub struct NeighborView {
+    pub link: Link,
+    pub last_heard: Duration,
+    /// Whether it hears us. Unknown without Hellos.
+    pub symmetric: Option<bool>,
+    /// It did not acknowledge our replies, and is not used as an upstream for now.
+    pub blacklisted: bool,
+    /// The share of its packets that we miss, from Hello history and data counters.
+    pub loss: Option<f64>,
+    pub reading: LinkReading,
+    /// As its Hello tells.
+    pub battery: Option<f64>,
+    /// We chose it as a multipoint relay.
+    pub mpr: bool,
+    /// It runs a tree protocol where we run a mesh one, or the reverse.
+    pub other_family: bool,
+}
+
+/// One flow's place in the mesh, or in its source's tree.
+#[derive(Debug, Clone)]
+pub struct RouteView {
+    pub flow: Flow,
+    /// The node that speaks for the source: itself, or its gateway.
+    pub originator: IpAddr,
+    /// `None` where the flow enters the mesh, or while a branch is cut off.
+    pub upstream: Option<Link>,
+    pub hops: u8,
+    /// Neighbours that asked this node for the flow.
+    pub downstream: Vec<Link>,
+    /// Node-disjoint paths to the source, the one in use first, each from the source's end.
+    pub paths: Vec<Vec<IpAddr>>,
+    pub refresh_interval: Duration,
+    pub refused: Option<Refusal>,
+}
+
+/// One group's shared tree.
+#[derive(Debug, Clone)]
+pub struct TreeView {
+    pub group: IpAddr,
+    pub leader: Option<IpAddr>,
+    pub is_leader: bool,
+    pub upstream: Option<Link>,
+    pub downstream: Vec<Link>,
+    pub hops: u8,
+}
+
+/// Running totals, over both address families.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct Statistics {
+    pub packets_sent: u64,
+    pub bytes_sent: u64,
+    pub packets_received: u64,
+    pub malformed: u64,
+    pub unauthenticated: u64,
+    pub replayed: u64,
+    pub queries_originated: u64,
+    pub queries_relayed: u64,
+    /// Copies of queries that a filter or a constraint kept from being passed on.
+    pub queries_filtered: u64,
+    pub queries_rate_limited: u64,
+    pub replies_sent: u64,
+    pub replies_retried: u64,
+    pub hellos_sent: u64,
+    /// Local repairs, and reports to a source, that this node began.
+    pub repairs: u64,
+    /// Neighbours, flows and messages refused because a table was full.
+    pub over_limit: u64,
+}

@@ -1,0 +1,1 @@
+//! RFC 5444, and our messages on top of it.
