@@ -1,0 +1,86 @@
+//! Loss, delay and rate for each direction of each link.
+//!
+//! They act on the bridge's port towards the receiver, in an HTB class for the sender. So each
+//! receiver of a broadcast loses it independently, and the nodes' own qdiscs stay free for the daemon.
+
+use std::process::Command;
+
+use crate::namespace::Namespace;
+use crate::plan::Segment;
+use crate::process::feed;
+use crate::{Error, Impairment, Link, Need, Result};
+
+const UNLIMITED_KBIT: u32 = 10_000_000;
+const MILLION: u32 = 1_000_000;
+
+/// The class of `sender` on every port. HTB sends a frame whose class does not exist straight on.
+pub(super) fn class(sender: usize) -> String {
+    format!("1:{:x}", sender + 1)
+}
+
+pub(super) fn apply(air: &Namespace, links: &[Link]) -> Result {
+    if links.is_empty() {
+        return Ok(());
+    }
+    let netem = Need::Netem.check();
+    if let Err(lack) = &netem
+        && links.iter().any(|link| !link.impairment.delay.is_zero())
+    {
+        return Err(Error::Unsupported(format!(
+            "cannot delay a link, as {lack}"
+        )));
+    }
+    let (mut reset, mut tc, mut nft) = (String::new(), String::new(), String::new());
+    for link in links {
+        let (medium, impairment) = (Segment::Medium(link.medium), &link.impairment);
+        for (from, to) in link.directions() {
+            let (port, class) = (medium.port(to), class(from));
+            reset += &format!("qdisc add dev {port} root handle 1: htb\n");
+            reset += &format!("class delete dev {port} classid {class}\n");
+            if netem.is_err() {
+                nft += &random_drop(&medium.port(from), &port, impairment.loss_percent);
+                tc.extend(
+                    impairment
+                        .rate_kbit
+                        .map(|rate| htb_class(&port, &class, rate)),
+                );
+            } else if !impairment.is_none() {
+                tc += &htb_class(&port, &class, UNLIMITED_KBIT);
+                tc += &netem_leaf(&port, &class, impairment);
+            }
+        }
+    }
+    // These fail where the root is already there, or the class is not.
+    let _ = air.enter(|| feed(Command::new("tc").args(["-force", "-batch", "-"]), &reset));
+    air.batch("tc", &tc)?;
+    air.nft(&nft)
+}
+
+fn htb_class(port: &str, class: &str, rate_kbit: u32) -> String {
+    format!(
+        "class add dev {port} parent 1: classid {class} htb rate {rate_kbit}kbit quantum 1514\n"
+    )
+}
+
+fn netem_leaf(port: &str, class: &str, impairment: &Impairment) -> String {
+    let (loss, delay) = (impairment.loss_percent, impairment.delay.as_micros());
+    let rate = impairment
+        .rate_kbit
+        .map_or(String::new(), |rate| format!("rate {rate}kbit"));
+    format!("qdisc add dev {port} parent {class} netem loss {loss}% delay {delay}us {rate}\n")
+}
+
+fn random_drop(from: &str, to: &str, percent: f64) -> String {
+    let chain = format!("loss_{from}_{to}");
+    let mut script = format!(
+        "add chain bridge air {chain}
+         flush chain bridge air {chain}
+         add element bridge air lossy {{ {from} . {to} : jump {chain} }}\n"
+    );
+    let lost = (percent / 100.0 * f64::from(MILLION)).round() as u32;
+    if let Some(last) = lost.checked_sub(1) {
+        script +=
+            &format!("add rule bridge air {chain} numgen random mod {MILLION} <= {last} drop\n");
+    }
+    script
+}

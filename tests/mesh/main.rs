@@ -1,0 +1,9 @@
+//! Real daemons and real sockets in meshes of namespaces, one topic a module.
+//!
+//! A test that needs Debian's kernel lives in a module named `vm` and is ignored natively.
+//! `scripts/test` runs exactly those under QEMU.
+
+#[macro_use]
+mod support;
+
+mod testbed;
