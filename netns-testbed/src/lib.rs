@@ -26,6 +26,7 @@ mod plan;
 mod process;
 mod topology;
 mod traffic;
+pub mod vm;
 mod wait;
 mod wiring;
 

@@ -6,10 +6,10 @@
 
 use std::fs;
 use std::path::Path;
-use std::process::Command;
 
 use super::{Frames, Medium, frames, hwsim_netlink};
 use crate::error::Context;
+use crate::namespace::Namespace;
 use crate::plan::Segment;
 use crate::process::run;
 use crate::{Error, Interface, Link, Mesh, Need, PATIENCE, Radio, Result, wait_until};
@@ -38,10 +38,11 @@ impl Hwsim<'_> {
     fn add_radio(&self, radio: &Interface) -> Result {
         let (phy, namespace) = (self.phy(&radio.port()), self.0.node(radio.node).namespace());
         // Radios made in one namespace hear only each other, wherever they move afterwards.
-        self.0.air().enter(|| {
-            hwsim_netlink::new_radio(&phy).context(format_args!("create the radio {phy}"))?;
-            iw(&format!("phy {phy} set netns name {}", namespace.0))
+        let air = self.0.air();
+        air.enter(|| {
+            hwsim_netlink::new_radio(&phy).context(format_args!("create the radio {phy}"))
         })?;
+        iw(&air, &format!("phy {phy} set netns name {}", namespace.0))?;
         self.change_mask(&radio.port(), |_| 0)?;
         let kind = if self.0.topology().radio == Radio::Ibss {
             "ibss"
@@ -51,11 +52,10 @@ impl Hwsim<'_> {
         let Interface {
             name, mac, node, ..
         } = radio;
-        namespace.enter(|| {
-            iw(&format!(
-                "phy {phy} interface add {name} type {kind} addr {mac}"
-            ))
-        })?;
+        iw(
+            &namespace,
+            &format!("phy {phy} interface add {name} type {kind} addr {mac}"),
+        )?;
         let counters = frames::counters(*node);
         let count = frames::rules(&format!("\"data{node}\""), &format!("\"control{node}\""));
         namespace.nft(&format!(
@@ -79,7 +79,7 @@ impl Hwsim<'_> {
         };
         Ok(link.directions().all(|(from, to)| {
             let query = format!("dev {} station get {}", end(to).name, end(from).mac);
-            self.0.node(to).enter(|| iw(&query)).is_ok_and(|station| {
+            iw(&self.0.node(to).namespace(), &query).is_ok_and(|station| {
                 self.0.topology().radio == Radio::Ibss || station.contains("ESTAB")
             })
         }))
@@ -109,9 +109,10 @@ impl Medium for Hwsim<'_> {
                 Radio::Ibss => format!("ibss join {network} 2412 fixed-freq 02:ff:00:00:00:01"),
                 _ => format!("mesh join {network} freq 2412 mesh_fwding=0"),
             };
-            self.0
-                .node(radio.node)
-                .enter(|| iw(&format!("dev {name} {join}")))?;
+            iw(
+                &self.0.node(radio.node).namespace(),
+                &format!("dev {name} {join}"),
+            )?;
         }
         let mut links = self.0.topology().links.iter();
         links.try_for_each(|link| wait_until(PATIENCE, || self.is_peered(link)))
@@ -150,8 +151,8 @@ impl Medium for Hwsim<'_> {
     }
 }
 
-fn iw(words: &str) -> Result<String> {
-    run(Command::new("iw").args(words.split(' ')))
+fn iw(namespace: &Namespace, words: &str) -> Result<String> {
+    run(namespace.command("iw").args(words.split(' ')))
 }
 
 fn unsupported(what: &str) -> Error {

@@ -196,7 +196,8 @@ impl Link {
         Link { impairment, ..self }
     }
 
-    pub(crate) fn joins(&self, a: usize, b: usize) -> bool {
+    /// Whether the link is between these two, in either order.
+    pub fn joins(&self, a: usize, b: usize) -> bool {
         (self.from, self.to) == (a, b) || (self.from, self.to) == (b, a)
     }
 

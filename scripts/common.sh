@@ -1,0 +1,18 @@
+# shellcheck shell=bash
+# What the other scripts share. Sourcing it moves to the top of the repository.
+cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit
+PATH=$PATH:/usr/sbin:/sbin
+
+# Runs a command as root, with this PATH and CI.
+as_root() {
+    if ((EUID == 0)); then
+        "$@"
+    else
+        sudo env PATH="$PATH" CI="${CI-}" "$@"
+    fi
+}
+
+# Prints the folder that `cargo build` puts programs in.
+programs_folder() {
+    echo "$(cargo metadata --no-deps --format-version 1 | jq -r .target_directory)/debug"
+}
