@@ -5,6 +5,7 @@
 mod cli;
 mod config;
 mod protocol;
+mod sim;
 mod wire;
 
 pub use cli::main;

@@ -1,5 +1,8 @@
 //! The command line.
 
+mod sim;
+mod sweep;
+
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -13,13 +16,21 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Simulate a scenario once
+    Sim(sim::Args),
+    /// Simulate scenarios over variants, a parameter and seeds, and report the means
+    Sweep(sweep::Args),
+}
 
 /// What a subcommand returns. The error is printed as one line.
 type Outcome = Result<(), Box<dyn std::error::Error>>;
 
 fn dispatch(command: Command) -> Outcome {
-    match command {}
+    match command {
+        Command::Sim(args) => sim::run(args),
+        Command::Sweep(args) => sweep::run(args),
+    }
 }
 
 /// Runs the `odmrpd` command with the process's arguments.

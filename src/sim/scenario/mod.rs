@@ -1,0 +1,221 @@
+//! The keys of a scenario file. `docs/simulator.md` explains them.
+
+mod file;
+mod overrides;
+mod validate;
+mod values;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use humantime_serde::Serde;
+use serde::Deserialize;
+
+pub use file::{ScenarioFile, Setup};
+pub use overrides::{Override, Parameter, plain};
+pub use values::{Nodes, PerNode, Span};
+
+use super::NodeId;
+use crate::protocol::{BitRate, Settings, named_enum};
+
+pub const MAX_NODES: usize = 100_000;
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Scenario {
+    pub title: Option<String>,
+    #[serde(with = "humantime_serde")]
+    pub duration: Duration,
+    #[serde(default)]
+    pub radio: RadioKeys,
+    pub mobility: MobilityKeys,
+    #[serde(default)]
+    pub energy: EnergyKeys,
+    #[serde(default, rename = "flow")]
+    pub flows: Vec<FlowKeys>,
+    #[serde(default, rename = "member")]
+    pub members: Vec<MemberKeys>,
+    #[serde(default)]
+    pub sweep: SweepKeys,
+    /// Parsed here so that a bad name or type gets its line. `Setup::settings` is what runs.
+    #[serde(default)]
+    router: Settings,
+    #[serde(default, rename = "variant")]
+    variants: BTreeMap<String, Settings>,
+}
+
+named_enum! {
+    pub enum Model {
+        Disk = "disk",
+        TwoRay = "two-ray",
+        Shadowing = "shadowing",
+    }
+}
+
+named_enum! {
+    /// The standard, and the rate of broadcast frames in Mb/s.
+    pub enum PhyName {
+        A6 = "802.11a-6",
+        B1 = "802.11b-1",
+        B2 = "802.11b-2",
+    }
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct RadioKeys {
+    pub model: Model,
+    pub phy: PhyName,
+    /// Metres at which the mean signal falls to `sensitivity`.
+    pub range: f64,
+    /// Metres. The same as `range` if unset.
+    pub sense_range: Option<f64>,
+    /// dBm that a broadcast frame needs.
+    pub sensitivity: f64,
+    /// dB by which a broadcast frame must exceed noise and interference.
+    pub capture: f64,
+    /// Metres at which free-space loss gives way to two-ray loss.
+    pub crossover: f64,
+    pub exponent: f64,
+    /// The standard deviation, in dB.
+    pub shadowing: f64,
+    /// Metres that a link's ends travel before its shadowing is new.
+    pub shadowing_distance: f64,
+    /// 1 is Rayleigh fading, more is milder, and 0 is none.
+    pub nakagami_m: u8,
+    #[serde(with = "humantime_serde")]
+    pub coherence_time: Duration,
+    pub bit_rate: Option<PerNode<BitRate>>,
+    /// Frames.
+    pub queue: usize,
+    #[serde(with = "humantime_serde")]
+    pub queue_lifetime: Duration,
+}
+
+impl Default for RadioKeys {
+    fn default() -> Self {
+        Self {
+            model: Model::Disk,
+            phy: PhyName::A6,
+            range: 250.0,
+            sense_range: None,
+            sensitivity: -82.0,
+            capture: 10.0,
+            // As in ns-2: antennas 1.5 m high, at 914 MHz.
+            crossover: 86.0,
+            exponent: 3.0,
+            shadowing: 4.0,
+            shadowing_distance: 50.0,
+            nakagami_m: 1,
+            // 0.423 over the Doppler shift of 10 m/s at 5.2 GHz.
+            coherence_time: Duration::from_micros(2500),
+            bit_rate: None,
+            queue: 500,
+            queue_lifetime: Duration::from_millis(500),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct MobilityKeys {
+    pub trace: Option<PathBuf>,
+    pub positions: Option<Vec<[f64; 2]>>,
+    pub nodes: Option<usize>,
+    pub area: Option<[f64; 2]>,
+    /// Metres a second.
+    pub speed: Option<Span<f64>>,
+    pub pause: Option<Span<Serde<Duration>>>,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct EnergyKeys {
+    /// Joules when full. Nodes are on mains if unset.
+    pub battery: Option<PerNode<f64>>,
+    /// The share of `battery` left at the start.
+    pub charge: PerNode<f64>,
+    /// Watts.
+    pub transmit: f64,
+    pub receive: f64,
+    pub idle: f64,
+}
+
+impl Default for EnergyKeys {
+    fn default() -> Self {
+        Self {
+            battery: None,
+            charge: PerNode::Drawn(Span { min: 1.0, max: 1.0 }),
+            transmit: 1.4,
+            receive: 1.0,
+            idle: 0.83,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct FlowKeys {
+    pub group: IpAddr,
+    /// Repeats the table for this many consecutive groups.
+    pub groups: Option<u16>,
+    pub source: Option<NodeId>,
+    /// A count draws from the members first.
+    pub sources: Option<Nodes>,
+    pub members: Option<Nodes>,
+    /// Packets a second from each source.
+    pub rate: f64,
+    /// Bytes of UDP payload.
+    pub payload: usize,
+    pub ttl: Option<u8>,
+    #[serde(default, with = "humantime_serde")]
+    start: Option<Duration>,
+    #[serde(default, with = "humantime_serde")]
+    stop: Option<Duration>,
+    /// The sources start evenly over this time: one packet interval if unset.
+    #[serde(default, with = "humantime_serde")]
+    pub spread: Option<Duration>,
+}
+
+impl FlowKeys {
+    pub fn start(&self) -> Duration {
+        self.start.unwrap_or(Duration::from_secs(1))
+    }
+
+    /// By default the last packets have a second in which to arrive.
+    pub fn stop(&self, duration: Duration) -> Duration {
+        self.stop
+            .unwrap_or(duration.saturating_sub(Duration::from_secs(1)))
+    }
+
+    pub fn group_addresses(&self) -> impl Iterator<Item = IpAddr> + use<> {
+        let first = self.group;
+        (0..self.groups.unwrap_or(1)).map(move |step| match first {
+            IpAddr::V4(a) => IpAddr::V4(a.to_bits().wrapping_add(step.into()).into()),
+            IpAddr::V6(a) => IpAddr::V6(a.to_bits().wrapping_add(step.into()).into()),
+        })
+    }
+}
+
+/// Listeners that come and go.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct MemberKeys {
+    pub group: IpAddr,
+    pub nodes: Nodes,
+    #[serde(default, with = "humantime_serde")]
+    pub join: Duration,
+    #[serde(default, with = "humantime_serde")]
+    pub leave: Option<Duration>,
+}
+
+/// What `odmrpd sweep` does when its flags do not say.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct SweepKeys {
+    pub variants: Vec<String>,
+    pub parameter: Option<String>,
+    pub values: Vec<toml::Value>,
+}

@@ -1,0 +1,219 @@
+//! What the kernel path does with data: stamp, sieve, hold, forward and pace.
+
+use rand::RngExt;
+
+use super::World;
+use super::agenda::Step;
+use super::flow_state::{FlowState, RateCap};
+use super::packet::{Packet, RADIO, node_of};
+use super::traffic::Traffic;
+use crate::protocol::{Event, Forwarding, Gate, InterfaceSet};
+use crate::sim::{MICROSECOND, Nanos, NodeId, nanos};
+
+/// From the end of a frame until its relayed copy can be back at the card.
+const RELAY_LATENCY: Nanos = 50 * MICROSECOND;
+
+pub struct DataPath {
+    flows: Vec<Option<Box<FlowState>>>,
+    groups: Vec<GroupState>,
+    pub has_relayed: bool,
+}
+
+#[derive(Default, Clone)]
+struct GroupState {
+    forwarding: Option<Forwarding>,
+    cap: RateCap,
+}
+
+impl DataPath {
+    pub fn new(traffic: &Traffic) -> Self {
+        Self {
+            flows: traffic.flows.iter().map(|_| None).collect(),
+            groups: vec![GroupState::default(); traffic.groups.len()],
+            has_relayed: false,
+        }
+    }
+
+    pub fn flow(&mut self, flow: usize) -> &mut FlowState {
+        self.flows[flow].get_or_insert_default()
+    }
+
+    fn own_forwarding(&self, flow: usize) -> Option<&Forwarding> {
+        self.flows[flow].as_ref()?.forwarding.as_ref()
+    }
+}
+
+impl World<'_> {
+    /// Groups that the settings flood are the driver's business, not the router's.
+    pub(super) fn install_floods(&mut self, node: NodeId) {
+        let jitter = self.setup.settings.data_jitter;
+        for (state, group) in self.paths[node].groups.iter_mut().zip(&self.traffic.groups) {
+            if group.policy.flood {
+                state.forwarding =
+                    Some(Forwarding::broadcast(Gate::Open, InterfaceSet::ALL, jitter));
+            }
+        }
+    }
+
+    pub(super) fn forward_group(&mut self, node: NodeId, group: usize, how: Option<Forwarding>) {
+        self.paths[node].groups[group].forwarding = how;
+    }
+
+    pub(super) fn forward_flow(&mut self, node: NodeId, flow: usize, how: Option<Forwarding>) {
+        self.paths[node].flow(flow).forwarding = how;
+        let gate = self.treatment(node, flow).map(|how| how.gate);
+        let state = self.paths[node].flow(flow);
+        match gate {
+            Some(Gate::Open) if !state.held.is_empty() && !state.is_draining => {
+                state.is_draining = true;
+                (self.agenda).add(self.now, node, Step::Drain { flow: flow as u32 });
+            }
+            Some(Gate::Open | Gate::Hold) => {}
+            Some(Gate::Shut) | None => self.tally.held_drops += state.held.drain(..).count() as u64,
+        }
+    }
+
+    /// The flow's own `Forwarding`, or else its group's. A source uses its group's only to flood.
+    fn treatment(&self, node: NodeId, flow: usize) -> Option<&Forwarding> {
+        let (path, ends) = (&self.paths[node], &self.traffic.flows[flow]);
+        let group_applies = ends.source != node || self.traffic.groups[ends.group].policy.flood;
+        let of_group = || {
+            path.groups[ends.group]
+                .forwarding
+                .as_ref()
+                .filter(|_| group_applies)
+        };
+        path.own_forwarding(flow).or_else(of_group)
+    }
+
+    /// Whether the node would now relay some other node's packets.
+    pub(super) fn is_forwarder(&self, node: NodeId) -> bool {
+        (0..self.traffic.flows.len())
+            .filter(|&flow| self.traffic.flows[flow].source != node)
+            .filter_map(|flow| self.treatment(node, flow))
+            .any(|how| how.gate == Gate::Open && how.interfaces.contains(RADIO))
+    }
+
+    pub(super) fn schedule_datagram(&mut self, stream: usize) {
+        let sender = &self.traffic.streams[stream];
+        if let Some(time) = sender.next_time() {
+            let (node, stream) = (self.traffic.flows[sender.flow].source, stream as u32);
+            self.agenda.add(time, node, Step::Originate { stream });
+        }
+    }
+
+    pub(super) fn originate(&mut self, node: NodeId, stream: usize) {
+        let sequence = self.traffic.send(stream);
+        self.schedule_datagram(stream);
+        let flow = self.traffic.streams[stream].flow;
+        let ends = self.traffic.flows[flow];
+        let policy = self.traffic.groups[ends.group].policy;
+        if policy.deny {
+            return;
+        }
+        for fragment in 0..self.traffic.streams[stream].fragments.len() {
+            let sender = &self.traffic.streams[stream];
+            let packet = Packet {
+                stream: stream as u32,
+                sequence,
+                fragment: fragment as u8,
+                ttl: sender.ttl.max(policy.ttl.unwrap_or(0)),
+                length: sender.fragments[fragment],
+            };
+            self.paths[node].flow(flow).sieve(packet, self.now);
+            self.counters_moved(node, flow);
+            if self.treatment(node, flow).is_some() {
+                self.pass_gate(node, flow, packet);
+            } else {
+                self.hold(node, flow, packet);
+                self.tell(node, Event::FlowStarted(ends.flow));
+            }
+        }
+    }
+
+    pub(super) fn receive_data(&mut self, node: NodeId, sender: NodeId, packet: Packet) {
+        let flow = self.traffic.flow_of(packet);
+        let is_echo = self.traffic.flows[flow].source == node;
+        let state = self.paths[node].flow(flow);
+        state.count_copy(sender, self.now);
+        let is_new = !is_echo && state.sieve(packet, self.now);
+        self.counters_moved(node, flow);
+        if is_new {
+            self.traffic.deliver(node, packet, self.now);
+            if packet.ttl > 1 {
+                let ttl = packet.ttl - 1;
+                self.pass_gate(node, flow, Packet { ttl, ..packet });
+            }
+        }
+    }
+
+    fn pass_gate(&mut self, node: NodeId, flow: usize, packet: Packet) {
+        match self.treatment(node, flow).map(|how| how.gate) {
+            Some(Gate::Open) if self.paths[node].flow(flow).held.is_empty() => {
+                self.emit(node, flow, packet);
+            }
+            Some(Gate::Open | Gate::Hold) => self.hold(node, flow, packet),
+            Some(Gate::Shut) | None => {}
+        }
+    }
+
+    fn hold(&mut self, node: NodeId, flow: usize, packet: Packet) {
+        let held = &mut self.paths[node].flow(flow).held;
+        if held.len() < self.setup.settings.limits.held_packets {
+            held.push_back((packet, self.now));
+        } else {
+            self.tally.held_drops += 1;
+        }
+    }
+
+    pub(super) fn drain(&mut self, node: NodeId, flow: usize) {
+        let is_open = (self.treatment(node, flow)).is_some_and(|how| how.gate == Gate::Open);
+        let state = self.paths[node].flow(flow);
+        state.is_draining = false;
+        let Some((packet, came)) = state.held.pop_front_if(|_| is_open) else {
+            return;
+        };
+        if let Some((_, next_came)) = state.held.front() {
+            state.is_draining = true;
+            let gap = (next_came - came) / Nanos::from(Gate::DRAIN_SPEEDUP);
+            (self.agenda).add(self.now + gap, node, Step::Drain { flow: flow as u32 });
+        }
+        self.emit(node, flow, packet);
+    }
+
+    /// Sends a packet that is through the gate: as one broadcast, or to each listed neighbour.
+    fn emit(&mut self, node: NodeId, flow: usize, packet: Packet) {
+        let Some(how) = (self.treatment(node, flow)).filter(|how| how.interfaces.contains(RADIO))
+        else {
+            return;
+        };
+        let wait = how.wait;
+        let mut receivers = [None; Forwarding::MAX_UNICAST];
+        let listed = (how.unicast.iter())
+            .map(|&link| node_of(link))
+            .filter(|&neighbor| self.hosts[node].knows(neighbor));
+        for (place, neighbor) in receivers.iter_mut().zip(listed) {
+            *place = Some(neighbor as u32);
+        }
+        let frames = receivers.iter().flatten().count().max(1);
+
+        let ends = self.traffic.flows[flow];
+        let path = &mut self.paths[node];
+        if let Some(limit) = self.traffic.groups[ends.group].policy.rate_limit
+            && !path.groups[ends.group].cap.admits(packet, limit, self.now)
+        {
+            return;
+        }
+        let mut departure = self.now;
+        if ends.source != node {
+            let jitter = self.random.random_range(0..=nanos(wait.jitter));
+            departure += RELAY_LATENCY + nanos(wait.least) + jitter;
+            path.has_relayed = true;
+        }
+        let state = path.flow(flow);
+        state.last_departure = state.last_departure.max(departure);
+        for &to in &receivers[..frames] {
+            (self.agenda).add(state.last_departure, node, Step::Release { packet, to });
+        }
+    }
+}

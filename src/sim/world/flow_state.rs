@@ -1,0 +1,87 @@
+//! What one node's data path remembers of one flow: the sieve, the counters and the held packets.
+
+use std::collections::VecDeque;
+
+use super::packet::Packet;
+use crate::protocol::{BitRate, FlowCounters, Forwarding};
+use crate::sim::{Nanos, NodeId, SECOND, from_seconds};
+
+/// How long the sieve knows a packet.
+const SIEVE_MEMORY: Nanos = 3 * SECOND;
+/// A capped flow may run this far ahead of its rate.
+const BURST: Nanos = SECOND / 4;
+
+#[derive(Default)]
+pub struct FlowState {
+    pub forwarding: Option<Forwarding>,
+    pub packets: u64,
+    pub bytes: u64,
+    pub last_packet: Nanos,
+    pub hops: Vec<Hop>,
+    /// The counters have moved since the router last saw them.
+    pub has_moved: bool,
+    /// Each with the time at which it came.
+    pub held: VecDeque<(Packet, Nanos)>,
+    pub is_draining: bool,
+    /// No later packet leaves before this.
+    pub last_departure: Nanos,
+    /// Stamps and when they passed, oldest first.
+    seen: VecDeque<(u128, Nanos)>,
+    highest_seen: Option<u128>,
+}
+
+pub struct Hop {
+    pub node: NodeId,
+    pub copies: u64,
+    pub last_copy: Nanos,
+}
+
+impl FlowState {
+    /// Whether the packet is new. If so, it is counted and remembered.
+    pub fn sieve(&mut self, packet: Packet, now: Nanos) -> bool {
+        while (self.seen.front()).is_some_and(|&(_, time)| time + SIEVE_MEMORY <= now) {
+            self.seen.pop_front();
+        }
+        let stamp = packet.stamp();
+        if Some(stamp) <= self.highest_seen && self.seen.iter().rev().any(|seen| seen.0 == stamp) {
+            return false;
+        }
+        self.highest_seen = self.highest_seen.max(Some(stamp));
+        self.seen.push_back((stamp, now));
+        self.packets += 1;
+        self.bytes += u64::from(packet.length);
+        self.last_packet = now;
+        true
+    }
+
+    /// When the table is full, a new neighbour takes the place of the one least lately heard.
+    pub fn count_copy(&mut self, node: NodeId, now: Nanos) {
+        let new = Hop {
+            node,
+            copies: 1,
+            last_copy: now,
+        };
+        if let Some(hop) = self.hops.iter_mut().find(|hop| hop.node == node) {
+            hop.copies += 1;
+            hop.last_copy = now;
+        } else if self.hops.len() < FlowCounters::MAX_HOPS {
+            self.hops.push(new);
+        } else if let Some(stalest) = self.hops.iter_mut().min_by_key(|hop| hop.last_copy) {
+            *stalest = new;
+        }
+    }
+}
+
+/// A token bucket, kept as the time until which its rate is spent.
+#[derive(Default, Clone, Copy)]
+pub struct RateCap(Nanos);
+
+impl RateCap {
+    pub fn admits(&mut self, packet: Packet, limit: BitRate, now: Nanos) -> bool {
+        if self.0 > now + BURST {
+            return false;
+        }
+        self.0 = self.0.max(now) + from_seconds(8.0 * f64::from(packet.length) / limit.as_f64());
+        true
+    }
+}

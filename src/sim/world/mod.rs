@@ -1,0 +1,143 @@
+//! One run: the nodes, the air between them, and the loop that steps them through time.
+//!
+//! Each node is a `host` (the router and what a daemon does for it), a `datapath` (what the kernel
+//! does) and a `station` (the Wi-Fi card). Each of those files adds its part to `World`.
+
+mod agenda;
+mod datapath;
+mod flow_state;
+mod host;
+mod packet;
+mod station;
+mod summary;
+mod traffic;
+
+use std::collections::BTreeSet;
+
+use agenda::{Agenda, Step};
+use datapath::DataPath;
+use host::Host;
+use station::Station;
+use summary::Tally;
+use traffic::Traffic;
+
+use super::pcap::Capture;
+use super::radio::{Channel, Phy};
+use super::random::{Purpose, Random, stream};
+use super::replay::Replay;
+use super::results::Results;
+use super::scenario::Setup;
+use super::{Nanos, NodeId, SECOND, nanos};
+use crate::protocol::Family;
+
+pub struct World<'a> {
+    setup: &'a Setup,
+    seed: u64,
+    now: Nanos,
+    agenda: Agenda,
+    /// For backoffs and relay waits.
+    random: Random,
+    phy: Phy,
+    channel: Channel<'a>,
+    traffic: Traffic,
+    /// Those that the flows use. Routers run no other.
+    families: Vec<Family>,
+    hosts: Vec<Host>,
+    paths: Vec<DataPath>,
+    stations: Vec<Station>,
+    tally: Tally,
+    capture: Option<&'a mut Capture>,
+}
+
+impl<'a> World<'a> {
+    pub fn new(setup: &'a Setup, seed: u64) -> Self {
+        let mut agenda = Agenda::default();
+        let traffic = Traffic::new(setup, seed, &mut agenda);
+        let phy = Phy::new(&setup.scenario.radio);
+        let nodes = 0..setup.layout.nodes();
+        let mut families: BTreeSet<_> = (traffic.groups.iter())
+            .map(|group| Family::of(group.address))
+            .collect();
+        if families.is_empty() {
+            families.insert(Family::V4);
+        }
+        let mut world = Self {
+            setup,
+            seed,
+            now: 0,
+            agenda,
+            random: stream(seed, Purpose::Contention, 0),
+            channel: Channel::new(setup, seed),
+            families: families.into_iter().collect(),
+            hosts: nodes.clone().map(|n| Host::new(setup, seed, n)).collect(),
+            paths: nodes.clone().map(|_| DataPath::new(&traffic)).collect(),
+            stations: nodes.map(|n| Station::new(setup, &phy, seed, n)).collect(),
+            phy,
+            traffic,
+            tally: Tally::default(),
+            capture: None,
+        };
+        world.schedule_start();
+        world
+    }
+
+    /// Writes every control frame to `capture`.
+    pub fn capture(&mut self, capture: &'a mut Capture) {
+        self.capture = Some(capture);
+    }
+
+    pub fn run(mut self) -> Results {
+        self.advance(nanos(self.setup.scenario.duration));
+        self.results()
+    }
+
+    /// The same run, with a record of where the nodes were and what they did.
+    pub fn run_recorded(mut self) -> (Results, Replay) {
+        let mut replay = Replay::new(self.setup);
+        for time in replay.times() {
+            self.advance(time);
+            replay.add((0..self.hosts.len()).map(|node| self.glimpse(node)));
+        }
+        (self.run(), replay)
+    }
+
+    /// Nodes boot at random in the first second, and before any flow starts.
+    fn schedule_start(&mut self) {
+        let starts = self.traffic.streams.iter().map(|stream| stream.start);
+        let window = starts.fold(SECOND, Nanos::min);
+        for (node, host) in self.hosts.iter().enumerate() {
+            self.agenda.add(host.boot_time(window), node, Step::Boot);
+        }
+        for stream in 0..self.traffic.streams.len() {
+            self.schedule_datagram(stream);
+        }
+    }
+
+    fn advance(&mut self, end: Nanos) {
+        while let Some((time, node, step)) = self.agenda.next_before(end) {
+            self.now = time;
+            self.take(node, step);
+        }
+        self.now = end;
+    }
+
+    fn take(&mut self, node: NodeId, step: Step) {
+        match step {
+            Step::Boot => self.boot(node),
+            Step::Join { group } => self.set_listening(node, group as usize, true),
+            Step::Leave { group } => self.set_listening(node, group as usize, false),
+            Step::FrameEnd => self.end_frame(node),
+            _ if !self.stations[node].is_on => {}
+            Step::RouterTimer => self.fire_timer(node),
+            Step::SampleCounters => self.sample_counters(node),
+            Step::TakeReadings => self.take_readings(node),
+            Step::CheckBattery => self.check_battery(node),
+            Step::Originate { stream } => self.originate(node, stream as usize),
+            Step::Drain { flow } => self.drain(node, flow as usize),
+            Step::Release { packet, to } => self.queue_data(node, packet, to.map(|n| n as NodeId)),
+            Step::Turn => self.take_turn(node),
+            Step::SendAck => self.send_ack(node),
+            Step::AckDeadline => self.settle_unicast(node),
+        }
+    }
+}

@@ -1,0 +1,313 @@
+//! A node's Wi-Fi card: its queue, and its frames on the air.
+//!
+//! A broadcast frame is sent once. A unicast frame is acknowledged after SIFS, or sent again.
+
+use std::collections::VecDeque;
+
+use super::World;
+use super::agenda::Step;
+use super::packet::{Packet, ip_length, link};
+use crate::protocol::{BitRate, Family};
+use crate::sim::radio::{
+    ACK_BYTES, Dcf, FRAME_OVERHEAD, Meter, Phy, Rate, Receiver, Reception, Signal,
+};
+use crate::sim::random::{Purpose, stream};
+use crate::sim::scenario::Setup;
+use crate::sim::{Nanos, NodeId, nanos};
+
+/// dot11ShortRetryLimit.
+const MAX_ATTEMPTS: u8 = 7;
+
+pub struct Station {
+    /// False before the node boots, and once its battery is flat.
+    pub is_on: bool,
+    pub meter: Meter,
+    receiver: Receiver,
+    dcf: Dcf,
+    /// A rate that the scenario sets for all of this node's frames.
+    fixed_rate: Option<Rate>,
+    queue: VecDeque<Frame>,
+    /// Out of the queue, from its first attempt to its last.
+    current: Option<Frame>,
+    /// The current frame is on the air, or waits for its acknowledgement.
+    is_in_exchange: bool,
+    is_acknowledged: bool,
+    /// The acknowledgement that is due or on the air.
+    ack: Option<(NodeId, Rate)>,
+    /// The rate of the frame on the air, and where it reaches.
+    rate: Rate,
+    signals: Vec<Signal>,
+}
+
+struct Frame {
+    body: Body,
+    to: Option<NodeId>,
+    queued: Nanos,
+    retries: u8,
+    /// The receiver has it, and discards retries by their MAC sequence number.
+    is_received: bool,
+}
+
+enum Body {
+    Data(Packet),
+    Control(Family, Vec<u8>),
+}
+
+impl Station {
+    pub fn new(setup: &Setup, phy: &Phy, seed: u64, node: NodeId) -> Self {
+        let fixed_rate = setup.scenario.radio.bit_rate.as_ref().map(|rates| {
+            let mut random = stream(seed, Purpose::BitRate, node);
+            phy.fixed_rate(BitRate(rates.of(node, &mut random, BitRate::as_f64) as u64))
+        });
+        Self {
+            is_on: false,
+            meter: Meter::default(),
+            receiver: Receiver::default(),
+            dcf: Dcf::default(),
+            fixed_rate,
+            queue: VecDeque::new(),
+            current: None,
+            is_in_exchange: false,
+            is_acknowledged: false,
+            ack: None,
+            rate: phy.broadcast_rate(),
+            signals: Vec::new(),
+        }
+    }
+
+    fn has_frame(&self) -> bool {
+        self.current.is_some() || !self.queue.is_empty()
+    }
+}
+
+impl World<'_> {
+    pub(super) fn queue_data(&mut self, node: NodeId, packet: Packet, to: Option<NodeId>) {
+        self.queue(node, Body::Data(packet), to);
+    }
+
+    pub(super) fn queue_control(&mut self, node: NodeId, family: Family, bytes: Vec<u8>) {
+        self.queue(node, Body::Control(family, bytes), None);
+    }
+
+    fn queue(&mut self, node: NodeId, body: Body, to: Option<NodeId>) {
+        let station = &mut self.stations[node];
+        if station.queue.len() >= self.setup.scenario.radio.queue {
+            self.tally.queue_drops += 1;
+            return;
+        }
+        if !station.has_frame() {
+            (station.dcf).frame_ready(&self.phy, self.now, &mut self.random);
+        }
+        station.queue.push_back(Frame {
+            body,
+            to,
+            queued: self.now,
+            retries: 0,
+            is_received: false,
+        });
+        self.contend(node);
+    }
+
+    fn contend(&mut self, node: NodeId) {
+        let station = &mut self.stations[node];
+        if station.has_frame()
+            && !station.is_in_exchange
+            && let Some(due) = station.dcf.contend(&self.phy, self.now)
+        {
+            self.agenda.add(due, node, Step::Turn);
+        }
+    }
+
+    /// Follows every change in what a node's receiver senses.
+    #[inline]
+    fn sense(&mut self, node: NodeId) {
+        let station = &mut self.stations[node];
+        let is_busy = station.receiver.is_busy();
+        if is_busy == station.dcf.is_busy() {
+            return;
+        }
+        station.meter.set_busy(is_busy, self.now);
+        if is_busy {
+            station.dcf.medium_busy(&self.phy, self.now);
+        } else {
+            station.dcf.medium_idle(&self.phy, self.now);
+            self.contend(node);
+        }
+    }
+
+    pub(super) fn rate_to(&mut self, node: NodeId, to: Option<NodeId>, retries: u8) -> Rate {
+        match (self.stations[node].fixed_rate, to) {
+            (Some(rate), _) => rate,
+            (None, None) => self.phy.broadcast_rate(),
+            (None, Some(to)) => {
+                let level = self.channel.steady_level(node, to, self.now);
+                self.phy.unicast_rate(level, retries)
+            }
+        }
+    }
+
+    /// The frame to retry, or else the first in the queue that has not outlived its time.
+    fn next_frame(&mut self, node: NodeId) -> Option<Frame> {
+        let station = &mut self.stations[node];
+        let lifetime = nanos(self.setup.scenario.radio.queue_lifetime);
+        while (station.queue.front()).is_some_and(|frame| frame.queued + lifetime < self.now) {
+            station.queue.pop_front();
+            self.tally.queue_drops += 1;
+        }
+        station.current.take().or_else(|| station.queue.pop_front())
+    }
+
+    pub(super) fn take_turn(&mut self, node: NodeId) {
+        if !self.stations[node].dcf.take_turn(self.now) {
+            return;
+        }
+        let Some(frame) = self.next_frame(node) else {
+            return;
+        };
+        let rate = self.rate_to(node, frame.to, frame.retries);
+        let (length, class) = match &frame.body {
+            Body::Data(packet) => {
+                self.tally.unicast_frames += u64::from(frame.to.is_some());
+                (packet.length.into(), &mut self.tally.data)
+            }
+            Body::Control(family, bytes) => {
+                if let Some(capture) = &mut self.capture {
+                    capture.add(self.now, link(node, *family).address, bytes);
+                }
+                (ip_length(bytes.len(), *family), &mut self.tally.control)
+            }
+        };
+        let airtime = self.phy.airtime(length + FRAME_OVERHEAD, rate);
+        class.add(length, airtime);
+        let station = &mut self.stations[node];
+        station.current = Some(frame);
+        station.is_in_exchange = true;
+        self.radiate(node, rate, airtime);
+    }
+
+    pub(super) fn send_ack(&mut self, node: NodeId) {
+        if let Some((_, rate)) = self.stations[node].ack {
+            let airtime = self.phy.airtime(ACK_BYTES, rate);
+            self.tally.acks.add(ACK_BYTES, airtime);
+            self.radiate(node, rate, airtime);
+        }
+    }
+
+    fn radiate(&mut self, sender: NodeId, rate: Rate, airtime: Nanos) {
+        let station = &mut self.stations[sender];
+        station.rate = rate;
+        station.receiver.set_sending(true);
+        station.meter.send(airtime, self.now);
+        let mut signals = std::mem::take(&mut station.signals);
+        self.sense(sender);
+
+        signals.clear();
+        self.channel.spread(sender, self.now, &mut signals);
+        signals.retain(|signal| self.stations[signal.node].is_on);
+        for signal in &signals {
+            let receiver = &mut self.stations[signal.node].receiver;
+            receiver.begin(sender, signal, rate, &self.phy, self.now);
+            self.sense(signal.node);
+        }
+        self.stations[sender].signals = signals;
+        self.agenda.add(self.now + airtime, sender, Step::FrameEnd);
+    }
+
+    pub(super) fn end_frame(&mut self, sender: NodeId) {
+        let station = &mut self.stations[sender];
+        station.receiver.set_sending(false);
+        let signals = std::mem::take(&mut station.signals);
+        if let Some((to, _)) = station.ack.take() {
+            for signal in &signals {
+                if self.finish_hearing(sender, signal, None) && signal.node == to {
+                    self.stations[to].is_acknowledged = true;
+                }
+            }
+        } else if let Some(frame) = station.current.take() {
+            match frame.to {
+                None => self.end_broadcast(sender, &frame, &signals),
+                Some(_) => self.end_unicast(sender, frame, &signals),
+            }
+        }
+        self.stations[sender].signals = signals;
+        self.sense(sender);
+    }
+
+    fn end_broadcast(&mut self, sender: NodeId, frame: &Frame, signals: &[Signal]) {
+        for signal in signals {
+            if self.finish_hearing(sender, signal, None) {
+                self.pass_up(sender, signal, &frame.body);
+            }
+        }
+        self.end_exchange(sender, 0);
+    }
+
+    fn end_unicast(&mut self, sender: NodeId, mut frame: Frame, signals: &[Signal]) {
+        let ack_rate = self.phy.ack_rate(self.stations[sender].rate);
+        let ack_end = self.now + self.phy.sifs + self.phy.airtime(ACK_BYTES, ack_rate);
+        for signal in signals {
+            if self.finish_hearing(sender, signal, Some(ack_end)) && Some(signal.node) == frame.to {
+                self.stations[signal.node].ack = Some((sender, ack_rate));
+                (self.agenda).add(self.now + self.phy.sifs, signal.node, Step::SendAck);
+                if !std::mem::replace(&mut frame.is_received, true) {
+                    self.pass_up(sender, signal, &frame.body);
+                }
+            }
+        }
+        self.stations[sender].current = Some(frame);
+        self.agenda.add(ack_end + 1, sender, Step::AckDeadline);
+    }
+
+    pub(super) fn settle_unicast(&mut self, node: NodeId) {
+        let station = &mut self.stations[node];
+        let is_acknowledged = std::mem::take(&mut station.is_acknowledged);
+        let mut retries = 0;
+        if let Some(frame) = station.current.take().filter(|_| !is_acknowledged) {
+            if frame.retries + 1 < MAX_ATTEMPTS {
+                retries = frame.retries + 1;
+                station.current = Some(Frame { retries, ..frame });
+            } else {
+                self.tally.unicast_failures += 1;
+            }
+        }
+        self.end_exchange(node, retries);
+    }
+
+    fn end_exchange(&mut self, node: NodeId, retries: u8) {
+        let station = &mut self.stations[node];
+        station.is_in_exchange = false;
+        (station.dcf).back_off(&self.phy, retries, self.now, &mut self.random);
+        self.contend(node);
+    }
+
+    /// Whether the node decoded the frame. If so, it leaves the medium free until `reserved`.
+    fn finish_hearing(&mut self, sender: NodeId, signal: &Signal, reserved: Option<Nanos>) -> bool {
+        let needs = self.stations[sender].rate.needs;
+        let station = &mut self.stations[signal.node];
+        let reception = station.receiver.end(sender, signal);
+        let is_decoded = reception == Reception::Decoded;
+        if reception != Reception::Missed {
+            station.dcf.frame_ended(!is_decoded);
+        }
+        if let Some(until) = reserved.filter(|_| is_decoded) {
+            station.dcf.reserve(until);
+        }
+        self.tally.collisions += u64::from(!is_decoded && signal.power >= needs);
+        self.sense(signal.node);
+        is_decoded && self.stations[signal.node].is_on
+    }
+
+    fn pass_up(&mut self, sender: NodeId, signal: &Signal, body: &Body) {
+        let host = &mut self.hosts[signal.node];
+        if matches!(body, Body::Control(..)) {
+            host.learn(sender);
+        }
+        host.note_signal(sender, signal.level);
+        match body {
+            Body::Data(packet) => self.receive_data(signal.node, sender, *packet),
+            Body::Control(family, bytes) => {
+                self.receive_control(signal.node, sender, *family, bytes);
+            }
+        }
+    }
+}
