@@ -4,6 +4,7 @@
 
 mod cli;
 mod config;
+mod host;
 mod protocol;
 mod sim;
 mod wire;

@@ -1,0 +1,42 @@
+//! What the host knows of its radios, its battery and its motion.
+//!
+//! Drivers and sensors can stall a caller for seconds, so all are read on a thread of their own.
+//! The daemon only ever looks at the latest [`Snapshot`].
+
+mod battery;
+mod config;
+mod file;
+mod gpsd;
+mod nl80211;
+mod radio;
+mod sampler;
+mod snapshot;
+
+use std::{io, thread};
+
+use tokio::sync::watch;
+
+pub use config::Config;
+pub use snapshot::Snapshot;
+
+/// Starts reading, for the mesh interfaces named. Reading ends when the receiver is dropped.
+///
+/// The receiver always holds the latest snapshot, but is woken only when [`Snapshot::host`] changes.
+pub fn spawn(config: Config, interfaces: Vec<String>) -> io::Result<watch::Receiver<Snapshot>> {
+    let (sender, receiver) = watch::channel(config.fixed.snapshot(snapshot::Source::Config, None));
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_io()
+        .enable_time()
+        .build()?;
+    thread::Builder::new()
+        .name("readings".into())
+        .spawn(move || {
+            runtime.block_on(async {
+                tokio::select! {
+                    () = sampler::run(&config, &interfaces, &sender) => {}
+                    () = sender.closed() => {}
+                }
+            });
+        })?;
+    Ok(receiver)
+}
