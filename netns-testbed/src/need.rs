@@ -16,6 +16,8 @@ pub enum Need<'a> {
     Namespaces,
     /// A program on `PATH`.
     Tool(&'a str),
+    /// A file from outside the repository.
+    File(&'a str),
     Netem,
     MulticastRouting,
     /// `mac80211_hwsim` and `iw`.
@@ -43,6 +45,7 @@ impl Need<'_> {
             Need::Tool(name) if !on_path(name) => {
                 format!("`{name}` is not on PATH: scripts/setup installs it")
             }
+            Need::File(path) if !Path::new(path).exists() => format!("there is no {path}"),
             Need::Netem if !has_netem() => kernel("netem"),
             Need::MulticastRouting if !Path::new("/proc/net/ip_mr_vif").exists() => {
                 kernel("multicast routing")

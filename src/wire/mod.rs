@@ -1,1 +1,49 @@
-//! RFC 5444, and our messages on top of it.
+//! RFC 5444, and our messages on top of it. `docs/wire-format.md` gives the layouts.
+
+mod fields;
+mod hello;
+mod query;
+mod repair;
+mod reply;
+pub mod rfc5444;
+pub mod seal;
+#[cfg(test)]
+pub mod tests;
+
+pub use fields::{Sequence, Session};
+pub use hello::{Hello, LinkState};
+pub use query::{FuzzyFields, JoinQuery};
+pub use repair::{RouteError, RouteRequest};
+pub use reply::JoinReply;
+
+use rfc5444::{Envelope, Malformed};
+
+/// Declares [`Message`] over types that each have `KIND`, `read` and `write`.
+macro_rules! messages {
+    ($($name:ident),+ $(,)?) => {
+        #[derive(Debug, Clone, PartialEq, Eq)]
+        pub enum Message { $($name($name),)+ }
+
+        impl Message {
+            /// `None` for a message of another protocol, which is skipped unread.
+            pub fn read(envelope: &Envelope<'_>) -> Result<Option<Self>, Malformed> {
+                match envelope.kind {
+                    $($name::KIND => $name::read(&envelope.open()?).map(|message| Some(message.into())),)+
+                    _ => Ok(None),
+                }
+            }
+
+            pub fn write(&self) -> Vec<u8> {
+                match self { $(Self::$name(message) => message.write(),)+ }
+            }
+        }
+
+        $(impl From<$name> for Message {
+            fn from(message: $name) -> Self {
+                Self::$name(message)
+            }
+        })+
+    };
+}
+
+messages!(JoinQuery, JoinReply, Hello, RouteError, RouteRequest);

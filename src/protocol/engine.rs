@@ -1,0 +1,68 @@
+//! The part of the router that differs between the mesh, the trees and flooding.
+
+use std::net::IpAddr;
+
+use super::mesh::Mesh;
+use super::node::Node;
+use super::{EngineKind, Flow, FlowCounters, Link, Snapshot, Time};
+use crate::wire::Message;
+
+/// A change in the neighbour table.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum LinkChange {
+    Found,
+    /// Its Hellos have stopped, or its interface is down.
+    Lost,
+    /// There is a new reading of its signal.
+    Signal,
+}
+
+/// Every method has nothing to do by default, which is all that flooding needs.
+pub trait Engine: Send {
+    /// Any message but a Hello, from a neighbour that is in the table.
+    fn on_message(&mut self, _node: &mut Node, _from: Link, _message: Message) {}
+
+    fn on_timer(&mut self, _node: &mut Node) {}
+
+    fn next_deadline(&self) -> Option<Time> {
+        None
+    }
+
+    /// Only for groups that are routed.
+    fn on_flow_started(&mut self, _node: &mut Node, _flow: Flow) {}
+
+    fn on_counters(&mut self, _node: &mut Node, _flow: Flow, _counters: &FlowCounters) {}
+
+    /// `Node::members` has changed for `group`.
+    fn on_membership(&mut self, _node: &mut Node, _group: IpAddr) {}
+
+    fn on_link(&mut self, _node: &mut Node, _link: Link, _change: LinkChange) {}
+
+    /// `Node::settings` has changed. A group may no longer be routed.
+    fn on_settings(&mut self, _node: &mut Node) {}
+
+    fn describe(&self, _node: &Node, _snapshot: &mut Snapshot) {}
+}
+
+/// The data path floods by itself.
+struct Flood;
+
+impl Engine for Flood {}
+
+pub fn new_engine(kind: EngineKind) -> Box<dyn Engine> {
+    match kind {
+        EngineKind::Mesh => Box::<Mesh>::default(),
+        EngineKind::Flood | EngineKind::SourceTree | EngineKind::SharedTree => Box::new(Flood),
+    }
+}
+
+impl EngineKind {
+    /// As Hello carries it. Nodes route together only if it is the same.
+    pub(super) fn protocol(self) -> u8 {
+        match self {
+            Self::Flood | Self::Mesh => 0,
+            Self::SharedTree => 1,
+            Self::SourceTree => 2,
+        }
+    }
+}

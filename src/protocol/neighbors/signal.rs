@@ -1,0 +1,122 @@
+//! A neighbour's recent signal, and when it will fall out of range.
+//!
+//! With power falling as 1/d⁴, 1/√P is the square of the distance, which is a parabola in time for two
+//! nodes that keep their course. Gayathri Devi and Marimuthu pass it through three exact samples.
+//! Drivers give whole, noisy dBm, so we fit it to a window by least squares.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use crate::protocol::{Dbm, Time};
+
+const MAX_SAMPLES: usize = 32;
+
+#[derive(Debug, Default)]
+pub struct SignalHistory {
+    samples: VecDeque<(Time, Dbm)>,
+}
+
+impl SignalHistory {
+    pub fn record(&mut self, now: Time, signal: Dbm, window: Duration) {
+        while self.samples.len() >= MAX_SAMPLES || self.samples.front().is_some_and(|(at, _)| now - *at > window) {
+            self.samples.pop_front();
+        }
+        self.samples.push_back((now, signal));
+    }
+
+    /// How long until the signal reaches `threshold`. `None` unless it has fallen by more than its noise.
+    pub fn time_to_break(&self, now: Time, threshold: Dbm) -> Option<Duration> {
+        let start = self.samples.front()?.0;
+        let points: Vec<(f64, f64)> = self.samples.iter().map(|(at, dbm)| ((*at - start).as_secs_f64(), dbm.0.into())).collect();
+        if !is_falling(&points) {
+            return None;
+        }
+        let seconds = break_time(&points, threshold.0.into())? - (now - start).as_secs_f64();
+        Duration::try_from_secs_f64(seconds.max(0.0)).ok()
+    }
+}
+
+/// Whether a line through the samples falls by over one step of the reading, and by three standard errors.
+fn is_falling(points: &[(f64, f64)]) -> bool {
+    let Some(line) = Line::fit(points).filter(|_| points.len() >= 3) else { return false };
+    let residuals: f64 = points.iter().map(|(t, y)| (y - line.at(*t)).powi(2)).sum();
+    let error = (residuals / (points.len() - 2) as f64 / line.spread).sqrt();
+    line.at(points[0].0) - line.at(points[points.len() - 1].0) > 1.5 && -line.slope > 3.0 * error
+}
+
+/// The later time at which the fitted curve reaches `threshold`. Points are seconds and dBm.
+fn break_time(points: &[(f64, f64)], threshold: f64) -> Option<f64> {
+    // 1/√P, scaled to be 1 at the threshold.
+    let curve: Vec<(f64, f64)> = points.iter().map(|(t, dbm)| (*t, 10f64.powf((threshold - dbm) / 20.0))).collect();
+    let line = Line::fit(&curve)?;
+    // The curvature is the fit of what the line leaves of y to what a line leaves of t².
+    let squares = Line::fit(&curve.iter().map(|(t, _)| (*t, t * t)).collect::<Vec<_>>())?;
+    let bend = |t: f64| t * t - squares.at(t);
+    let a = curve.iter().map(|(t, y)| bend(*t) * y).sum::<f64>() / curve.iter().map(|(t, _)| bend(*t).powi(2)).sum::<f64>();
+    let (b, c) = (line.slope - a * squares.slope, line.at(0.0) - a * squares.at(0.0) - 1.0);
+    if a > 1e-9 {
+        // With no root, the whole curve is out of range already.
+        Some((-b + (b * b - 4.0 * a * c).max(0.0).sqrt()) / (2.0 * a))
+    } else {
+        // No straight course bends the other way, so that is noise.
+        (line.slope > 0.0).then(|| (1.0 - line.at(0.0)) / line.slope)
+    }
+}
+
+struct Line {
+    mean: (f64, f64),
+    slope: f64,
+    /// The sum of the squares of the times about their mean.
+    spread: f64,
+}
+
+impl Line {
+    fn fit(points: &[(f64, f64)]) -> Option<Self> {
+        let count = points.len() as f64;
+        let mean = points.iter().fold((0.0, 0.0), |sum, (t, y)| (sum.0 + t / count, sum.1 + y / count));
+        let spread: f64 = points.iter().map(|(t, _)| (t - mean.0).powi(2)).sum();
+        let slope = points.iter().map(|(t, y)| (t - mean.0) * (y - mean.1)).sum::<f64>() / spread;
+        (spread > 1e-9).then_some(Self { mean, slope, spread })
+    }
+
+    fn at(&self, t: f64) -> f64 {
+        self.mean.1 + self.slope * (t - self.mean.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A neighbour that starts at (100, 100) m and moves at (10, 0) m/s, with a range of 250 m.
+    fn receding(t: f64) -> f64 {
+        -82.0 + 40.0 * (250.0 / (100.0 + 10.0 * t).hypot(100.0)).log10()
+    }
+
+    fn history(dbm: impl Fn(f64) -> f64, until: u64) -> (SignalHistory, Time) {
+        let mut history = SignalHistory::default();
+        for half in 0..=2 * until {
+            history.record(Time(half * 500_000_000), Dbm(dbm(half as f64 / 2.0).round() as i8), Duration::from_secs(8));
+        }
+        (history, Time(until * 1_000_000_000))
+    }
+
+    #[test]
+    fn three_exact_samples_give_the_papers_answer() {
+        let time = break_time(&[0.0, 1.0, 2.0].map(|t| (t, receding(t))), -82.0).unwrap();
+        assert!((time - 12.913).abs() < 0.001, "{time}");
+    }
+
+    #[test]
+    fn whole_dbm_over_a_window_come_within_a_second() {
+        let (history, now) = history(receding, 10);
+        let left = history.time_to_break(now, Dbm(-82)).unwrap().as_secs_f64();
+        assert!((left - 2.913).abs() < 1.0, "{left}");
+    }
+
+    #[test]
+    fn a_weak_noisy_signal_that_is_not_falling_predicts_nothing() {
+        let (history, now) = history(|t| -80.0 + 3.0 * (t * 5.0).sin(), 10);
+        assert_eq!(history.time_to_break(now, Dbm(-82)), None);
+    }
+}

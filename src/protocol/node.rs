@@ -1,0 +1,197 @@
+//! What every engine works with: one address family's interfaces, neighbours, listeners and outputs.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use rand::RngExt;
+use rand_chacha::ChaCha8Rng;
+
+use super::neighbors::Neighbors;
+use super::{Action, BitRate, Flow, Forwarding, HostReadings, InterfaceId, Link, Notice, Settings, SourceFilter, Statistics, Time};
+use crate::wire::Message;
+
+/// How long a notice is not repeated.
+const NOTICE_INTERVAL: Duration = Duration::from_secs(60);
+const NOTICES_PER_INTERVAL: usize = 32;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Interface {
+    pub address: IpAddr,
+    pub identity: IpAddr,
+    pub mtu: usize,
+}
+
+pub struct Node {
+    pub now: Time,
+    pub settings: Settings,
+    pub rng: ChaCha8Rng,
+    pub interfaces: BTreeMap<InterfaceId, Interface>,
+    pub neighbors: Neighbors,
+    pub members: BTreeMap<IpAddr, SourceFilter>,
+    pub readings: HostReadings,
+    /// What this node has promised to admitted flows. The engine keeps it, and Hello tells it.
+    pub bandwidth_in_use: BitRate,
+    pub stats: Statistics,
+    pub(super) actions: VecDeque<Action>,
+    /// Messages to be packed when the event has been handled.
+    pub(super) outbox: Vec<(InterfaceId, Vec<u8>)>,
+    /// Sorted by time.
+    delayed: VecDeque<(Time, Message)>,
+    flow_rules: BTreeMap<Flow, Forwarding>,
+    group_rules: BTreeMap<IpAddr, Forwarding>,
+    next_send: Time,
+    noticed: VecDeque<(Time, Notice)>,
+}
+
+impl Node {
+    pub fn new(settings: Settings, rng: ChaCha8Rng) -> Self {
+        Self {
+            now: Time::default(),
+            settings,
+            rng,
+            interfaces: BTreeMap::new(),
+            neighbors: Neighbors::default(),
+            members: BTreeMap::new(),
+            readings: HostReadings::default(),
+            bandwidth_in_use: BitRate(0),
+            stats: Statistics::default(),
+            actions: VecDeque::new(),
+            outbox: Vec::new(),
+            delayed: VecDeque::new(),
+            flow_rules: BTreeMap::new(),
+            group_rules: BTreeMap::new(),
+            next_send: Time::default(),
+            noticed: VecDeque::new(),
+        }
+    }
+
+    /// This node's name in the mesh. `None` while no interface is up.
+    pub fn identity(&self) -> Option<IpAddr> {
+        self.interfaces.values().next().map(|interface| interface.identity)
+    }
+
+    /// Whether `address`, heard on `interface`, names this node.
+    pub fn is_me(&self, interface: InterfaceId, address: IpAddr) -> bool {
+        self.interfaces.get(&interface).is_some_and(|ours| ours.address == address)
+    }
+
+    pub fn is_member(&self, flow: Flow) -> bool {
+        self.members.get(&flow.group).is_some_and(|filter| filter.wants(flow.source))
+    }
+
+    /// The radio's bit rate, or the configured one where it is unknown.
+    pub fn channel_capacity(&self) -> BitRate {
+        self.readings.bit_rate.unwrap_or(self.settings.channel_capacity)
+    }
+
+    /// A uniform span from zero to `most`.
+    pub fn jitter(&mut self, most: Duration) -> Duration {
+        most.mul_f64(self.rng.random())
+    }
+
+    /// A random time to send, from `least` to `least + jitter` from now. If another message is
+    /// already due in that span, it is that one's time, so that they share a packet (RFC 5148).
+    pub fn send_time(&mut self, least: Duration, jitter: Duration) -> Time {
+        let earliest = self.now + least;
+        if self.next_send <= self.now || !(earliest..=earliest + jitter).contains(&self.next_send) {
+            self.next_send = earliest + self.jitter(jitter);
+        }
+        self.next_send
+    }
+
+    pub fn send(&mut self, interface: InterfaceId, message: impl Into<Message>) {
+        self.outbox.push((interface, message.into().write()));
+    }
+
+    /// Sends on every mesh interface.
+    pub fn broadcast(&mut self, message: impl Into<Message>) {
+        let bytes = message.into().write();
+        self.outbox.extend(self.interfaces.keys().map(|&id| (id, bytes.clone())));
+    }
+
+    /// Broadcasts after the query jitter, as every neighbour that passes on a flood must.
+    pub fn broadcast_soon(&mut self, message: impl Into<Message>) {
+        if self.delayed.len() >= self.settings.limits.flows {
+            return self.over_limit("flows");
+        }
+        let at = self.send_time(Duration::ZERO, self.settings.query_jitter);
+        let index = self.delayed.partition_point(|(other, _)| *other <= at);
+        self.delayed.insert(index, (at, message.into()));
+    }
+
+    pub(super) fn next_deadline(&self) -> Option<Time> {
+        self.delayed.front().map(|(at, _)| *at)
+    }
+
+    pub(super) fn send_due(&mut self) {
+        while let Some((_, message)) = self.delayed.pop_front_if(|(at, _)| *at <= self.now) {
+            self.broadcast(message);
+        }
+    }
+
+    /// Tells the data path, if this is a change.
+    pub fn forward(&mut self, flow: Flow, rule: Option<Forwarding>) {
+        if replace(&mut self.flow_rules, flow, &rule) {
+            self.actions.push_back(Action::Forward(flow, rule));
+        }
+    }
+
+    pub fn forward_group(&mut self, group: IpAddr, rule: Option<Forwarding>) {
+        if replace(&mut self.group_rules, group, &rule) {
+            self.actions.push_back(Action::ForwardGroup(group, rule));
+        }
+    }
+
+    pub(super) fn withdraw_rules(&mut self) {
+        let flows = std::mem::take(&mut self.flow_rules).into_keys().map(|flow| Action::Forward(flow, None));
+        let groups = std::mem::take(&mut self.group_rules).into_keys().map(|group| Action::ForwardGroup(group, None));
+        self.actions.extend(flows.chain(groups));
+    }
+
+    /// Tells the operator, unless that was done lately or there has been too much to tell.
+    pub fn notice(&mut self, notice: Notice) {
+        while self.noticed.pop_front_if(|(at, _)| self.now - *at > NOTICE_INTERVAL).is_some() {}
+        // There are only a few limits, and a flood of other notices must not hide one.
+        let has_room = self.noticed.len() < NOTICES_PER_INTERVAL || matches!(notice, Notice::LimitReached(_));
+        if has_room && self.noticed.iter().all(|(_, old)| *old != notice) {
+            self.noticed.push_back((self.now, notice.clone()));
+            self.actions.push_back(Action::Notice(notice));
+        }
+    }
+
+    /// Counts and tells of something refused by the key under `[limits]`.
+    pub fn over_limit(&mut self, key: &'static str) {
+        self.stats.over_limit += 1;
+        self.notice(Notice::LimitReached(key));
+    }
+
+    /// Warns once of a neighbour whose protocol cannot route with ours.
+    pub fn heard_other_family(&mut self, link: Link) {
+        if self.neighbors.get_mut(link).is_some_and(|neighbor| !std::mem::replace(&mut neighbor.other_family, true)) {
+            self.notice(Notice::OtherFamily(link));
+        }
+    }
+}
+
+/// Whether the map changed.
+fn replace<K: Ord>(rules: &mut BTreeMap<K, Forwarding>, key: K, rule: &Option<Forwarding>) -> bool {
+    if rules.get(&key) == rule.as_ref() {
+        return false;
+    }
+    match rule {
+        Some(rule) => rules.insert(key, rule.clone()),
+        None => rules.remove(&key),
+    };
+    true
+}
+
+/// A share from 0 to 1, as messages carry it.
+pub fn percent(share: f64) -> u8 {
+    (share.clamp(0.0, 1.0) * 100.0).round() as u8
+}
+
+/// A bit rate as messages carry it, rounded up.
+pub fn kilobits(rate: BitRate) -> u32 {
+    u32::try_from(rate.0.div_ceil(1000)).unwrap_or(u32::MAX)
+}

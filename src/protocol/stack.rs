@@ -1,0 +1,205 @@
+//! The router of one address family: turns datagrams into messages for its engine, and back.
+
+use std::net::IpAddr;
+
+use rand_chacha::ChaCha8Rng;
+
+use super::auth::Authenticator;
+use super::engine::{Engine, LinkChange, new_engine};
+use super::hello::Greeter;
+use super::node::{Interface, Node};
+use super::{Action, Event, Family, Flow, FlowCounters, InterfaceId, Link, LinkReading, Settings, Snapshot, Time, is_routable_group};
+use crate::wire::Message;
+use crate::wire::rfc5444::Packet;
+use crate::wire::seal::Seal;
+
+/// The IPv6 and UDP headers, and the packet's own first octet.
+const HEADERS: usize = 49;
+
+pub struct Stack {
+    pub node: Node,
+    pub auth: Authenticator,
+    engine: Box<dyn Engine>,
+    greeter: Greeter,
+}
+
+impl Stack {
+    pub fn new(settings: Settings, rng: ChaCha8Rng) -> Self {
+        let engine = new_engine(settings.variant.engine());
+        Self { node: Node::new(settings, rng), auth: Authenticator::default(), engine, greeter: Greeter::default() }
+    }
+
+    pub fn handle(&mut self, now: Time, event: Event<'_>) {
+        self.node.now = now;
+        match event {
+            Event::InterfaceUp { id, address, identity, mtu } => self.set_interface(id, Some(Interface { address, identity, mtu })),
+            Event::InterfaceDown { id, .. } => self.set_interface(id, None),
+            Event::Datagram { from, bytes } => self.receive(from, bytes),
+            Event::Timer => self.on_timer(),
+            Event::FlowStarted(flow) => {
+                if is_routable_group(flow.group) && self.node.settings.policy(flow.group).is_routed() {
+                    self.engine.on_flow_started(&mut self.node, flow);
+                }
+            }
+            Event::Counters(flow, counters) => self.on_counters(flow, counters),
+            Event::Membership { group, filter } => {
+                match filter {
+                    Some(filter) => self.node.members.insert(group, filter),
+                    None => self.node.members.remove(&group),
+                };
+                self.engine.on_membership(&mut self.node, group);
+            }
+            Event::Readings(readings) => self.node.readings = readings,
+            Event::LinkReading(link, reading) => self.on_link_reading(link, reading),
+        }
+        self.flush();
+    }
+
+    pub fn reconfigure(&mut self, now: Time, settings: Settings) {
+        self.node.now = now;
+        let old = std::mem::replace(&mut self.node.settings, settings);
+        if old.hello_interval != self.node.settings.hello_interval {
+            self.greeter.restart(&mut self.node);
+        }
+        if old.variant.engine() == self.node.settings.variant.engine() {
+            self.engine.on_settings(&mut self.node);
+        } else {
+            self.engine = new_engine(self.node.settings.variant.engine());
+            self.node.withdraw_rules();
+            self.node.bandwidth_in_use = Default::default();
+            for group in self.node.members.keys().copied().collect::<Vec<_>>() {
+                self.engine.on_membership(&mut self.node, group);
+            }
+        }
+        self.flush();
+    }
+
+    pub fn next_deadline(&self) -> Option<Time> {
+        let deadlines = [self.engine.next_deadline(), self.greeter.next_deadline(), self.node.next_deadline(), self.node.neighbors.next_deadline(), self.auth.next_deadline()];
+        deadlines.into_iter().flatten().min()
+    }
+
+    pub fn describe(&self, now: Time, snapshot: &mut Snapshot) {
+        snapshot.neighbors.extend(self.node.neighbors.views(now));
+        snapshot.unauthenticated.extend(self.auth.strangers(now));
+        self.engine.describe(&self.node, snapshot);
+    }
+
+    fn set_interface(&mut self, id: InterfaceId, interface: Option<Interface>) {
+        let old = match interface {
+            Some(interface) => self.node.interfaces.insert(id, interface),
+            None => self.node.interfaces.remove(&id),
+        };
+        if old != interface {
+            self.greeter.restart(&mut self.node);
+        }
+        if interface.is_none() {
+            let lost = self.node.neighbors.remove_where(|link| link.interface == id);
+            self.lose(lost);
+        }
+    }
+
+    fn lose(&mut self, links: Vec<Link>) {
+        for link in links {
+            self.engine.on_link(&mut self.node, link, LinkChange::Lost);
+        }
+    }
+
+    fn on_timer(&mut self) {
+        let lost = self.node.neighbors.expire(self.node.now);
+        self.lose(lost);
+        self.engine.on_timer(&mut self.node);
+        self.node.send_due();
+        while let Some((interface, seal)) = self.auth.pop_due(self.node.now) {
+            self.transmit(interface, seal, &[]);
+        }
+    }
+
+    fn on_counters(&mut self, flow: Flow, counters: &FlowCounters) {
+        for hop in &counters.hops {
+            if let Some(neighbor) = self.node.neighbors.get_mut(hop.link) {
+                neighbor.last_heard = neighbor.last_heard.max(hop.last_copy.min(self.node.now));
+            }
+        }
+        self.engine.on_counters(&mut self.node, flow, counters);
+    }
+
+    fn on_link_reading(&mut self, link: Link, reading: LinkReading) {
+        let Some(neighbor) = self.node.neighbors.get_mut(link) else { return };
+        neighbor.reading = reading;
+        if let Some(signal) = reading.signal {
+            neighbor.signal.record(self.node.now, signal, self.node.settings.prediction.window);
+            self.engine.on_link(&mut self.node, link, LinkChange::Signal);
+        }
+    }
+
+    fn receive(&mut self, from: Link, bytes: &[u8]) {
+        let Some(ours) = self.node.interfaces.get(&from.interface).map(|interface| interface.address) else { return };
+        if self.node.interfaces.values().any(|interface| interface.address == from.address) {
+            return;
+        }
+        self.node.stats.packets_received += 1;
+        let Ok(packet) = Packet::read(bytes) else {
+            self.node.stats.malformed += 1;
+            return;
+        };
+        if !self.auth.admit(&mut self.node, from, &packet) {
+            return;
+        }
+        let address_length = if ours.is_ipv4() { 4 } else { 16 };
+        for envelope in packet.envelopes() {
+            let message = match envelope {
+                Ok(envelope) if envelope.address_length() != address_length => continue,
+                envelope => envelope.and_then(|envelope| Message::read(&envelope)),
+            };
+            match message {
+                Ok(Some(message)) => self.deliver(from, ours, message),
+                Ok(None) => {}
+                Err(_) => self.node.stats.malformed += 1,
+            }
+        }
+    }
+
+    fn deliver(&mut self, from: Link, ours: IpAddr, message: Message) {
+        let node = &mut self.node;
+        let hello = if let Message::Hello(hello) = &message { Some((hello, ours)) } else { None };
+        match node.neighbors.heard(from, node.now, hello, node.settings.limits.neighbors) {
+            None => return node.over_limit("neighbors"),
+            Some(true) => self.engine.on_link(node, from, LinkChange::Found),
+            Some(false) => {}
+        }
+        match message {
+            Message::Hello(hello) if hello.protocol != node.settings.variant.engine().protocol() => node.heard_other_family(from),
+            Message::Hello(_) => node.neighbors.get_mut(from).into_iter().for_each(|neighbor| neighbor.other_family = false),
+            message => self.engine.on_message(node, from, message),
+        }
+    }
+
+    /// Packs the messages that this event gave into as few packets as the MTU allows.
+    fn flush(&mut self) {
+        self.greeter.poll(&mut self.node);
+        let mut messages = std::mem::take(&mut self.node.outbox);
+        messages.sort_by_key(|(interface, _)| *interface);
+        for batch in messages.chunk_by(|a, b| a.0 == b.0) {
+            let id = batch[0].0;
+            let Some(interface) = self.node.interfaces.get(&id) else { continue };
+            let room = interface.mtu.saturating_sub(HEADERS + self.auth.overhead());
+            let mut body = Vec::new();
+            for (_, message) in batch {
+                if !body.is_empty() && body.len() + message.len() > room {
+                    self.transmit(id, Seal::default(), &std::mem::take(&mut body));
+                }
+                body.extend(message);
+            }
+            self.transmit(id, Seal::default(), &body);
+        }
+    }
+
+    fn transmit(&mut self, interface: InterfaceId, seal: Seal, body: &[u8]) {
+        let Some(source) = self.node.interfaces.get(&interface).map(|interface| interface.address) else { return };
+        let bytes = self.auth.packet(&mut self.node, source, seal, body);
+        self.node.stats.packets_sent += 1;
+        self.node.stats.bytes_sent += bytes.len() as u64;
+        self.node.actions.push_back(Action::Send { interface, family: Family::of(source), bytes });
+    }
+}
