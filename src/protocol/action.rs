@@ -40,7 +40,7 @@ pub struct Forwarding {
 }
 
 impl Forwarding {
-    pub const MAX_UNICAST: usize = 4;
+    pub const MAX_UNICAST: usize = 8;
 
     pub fn broadcast(gate: Gate, interfaces: InterfaceSet, jitter: Duration) -> Self {
         Self {

@@ -74,11 +74,21 @@ pub struct Authenticator {
 
 impl Authenticator {
     pub fn overhead(&self) -> usize {
-        if self.keyring.keys.is_empty() { 0 } else { Seal::overhead(self.keyring.keys.len()) }
+        if self.keyring.keys.is_empty() {
+            0
+        } else {
+            Seal::overhead(self.keyring.keys.len())
+        }
     }
 
     /// The packet that carries `body`, sealed if there are keys.
-    pub fn packet(&mut self, node: &mut Node, source: IpAddr, mut seal: Seal, body: &[u8]) -> Vec<u8> {
+    pub fn packet(
+        &mut self,
+        node: &mut Node,
+        source: IpAddr,
+        mut seal: Seal,
+        body: &[u8],
+    ) -> Vec<u8> {
         if self.keyring.keys.is_empty() {
             return [&packet_header(&[]), body].concat();
         }
@@ -110,7 +120,10 @@ impl Authenticator {
     fn note_stranger(&mut self, node: &mut Node, from: Link) {
         node.stats.unauthenticated += 1;
         // Anyone can put a neighbour's address on a packet. That says nothing of the neighbour's keys.
-        let lately_verified = |peer: &Peer| peer.window.is_some() && node.now - peer.last_accepted < node.settings.neighbor_timeout();
+        let lately_verified = |peer: &Peer| {
+            peer.window.is_some()
+                && node.now - peer.last_accepted < node.settings.neighbor_timeout()
+        };
         if self.peers.get(&from).is_some_and(lately_verified) {
             return;
         }
@@ -118,7 +131,11 @@ impl Authenticator {
             node.notice(Notice::Unauthenticated(from));
         }
         if self.strangers.len() > MAX_STRANGERS {
-            let oldest = self.strangers.iter().min_by_key(|(_, at)| **at).map(|(link, _)| *link);
+            let oldest = self
+                .strangers
+                .iter()
+                .min_by_key(|(_, at)| **at)
+                .map(|(link, _)| *link);
             self.strangers.retain(|link, _| Some(*link) != oldest);
         }
     }
@@ -130,15 +147,31 @@ impl Authenticator {
             return false;
         }
         let peer = self.peers.entry(from).or_default();
-        peer.nonce.take_if(|(_, drawn)| now - *drawn > NONCE_LIFETIME);
-        peer.window.take_if(|_| now - peer.last_accepted > PEER_LIFETIME);
+        peer.nonce
+            .take_if(|(_, drawn)| now - *drawn > NONCE_LIFETIME);
+        peer.window
+            .take_if(|_| now - peer.last_accepted > PEER_LIFETIME);
 
         let mut answer = Seal::default();
-        let fresh = if peer.nonce.take_if(|(nonce, _)| seal.response == Some(*nonce)).is_some() {
-            let known = peer.window.filter(|window| window.index == seal.index && window.highest > seal.counter);
-            peer.window = known.or(Some(Window { index: seal.index, highest: seal.counter, seen: u64::MAX }));
+        let fresh = if peer
+            .nonce
+            .take_if(|(nonce, _)| seal.response == Some(*nonce))
+            .is_some()
+        {
+            let known = peer
+                .window
+                .filter(|window| window.index == seal.index && window.highest > seal.counter);
+            peer.window = known.or(Some(Window {
+                index: seal.index,
+                highest: seal.counter,
+                seen: u64::MAX,
+            }));
             true
-        } else if let Some(window) = peer.window.as_mut().filter(|window| window.index == seal.index) {
+        } else if let Some(window) = peer
+            .window
+            .as_mut()
+            .filter(|window| window.index == seal.index)
+        {
             if !window.accept(seal.counter) {
                 node.stats.replayed += 1;
                 return false;
@@ -155,7 +188,10 @@ impl Authenticator {
         if fresh {
             peer.last_accepted = now;
         }
-        if let Some((_, nonce)) = seal.challenge.filter(|(index, _)| *index == self.index && now >= peer.next_response) {
+        if let Some((_, nonce)) = seal
+            .challenge
+            .filter(|(index, _)| *index == self.index && now >= peer.next_response)
+        {
             peer.next_response = now + CHALLENGE_INTERVAL / 2;
             answer.response = Some(nonce);
         }
@@ -170,7 +206,9 @@ impl Authenticator {
     fn has_room_for(&mut self, node: &Node, link: Link) -> bool {
         let limit = node.settings.limits.neighbors;
         if self.peers.len() >= limit && !self.peers.contains_key(&link) {
-            self.peers.retain(|_, peer| node.now - peer.last_accepted.max(peer.next_challenge) < PEER_LIFETIME);
+            self.peers.retain(|_, peer| {
+                node.now - peer.last_accepted.max(peer.next_challenge) < PEER_LIFETIME
+            });
             return self.peers.len() < limit;
         }
         true
@@ -181,11 +219,18 @@ impl Authenticator {
     }
 
     pub fn pop_due(&mut self, now: Time) -> Option<(InterfaceId, Seal)> {
-        let ((_, link), seal) = self.pending.first_entry().filter(|entry| entry.key().0 <= now)?.remove_entry();
+        let ((_, link), seal) = self
+            .pending
+            .first_entry()
+            .filter(|entry| entry.key().0 <= now)?
+            .remove_entry();
         Some((link.interface, seal))
     }
 
     pub fn strangers(&self, now: Time) -> impl Iterator<Item = Link> {
-        self.strangers.iter().filter(move |(_, at)| now - **at < STRANGER_LIFETIME).map(|(link, _)| *link)
+        self.strangers
+            .iter()
+            .filter(move |(_, at)| now - **at < STRANGER_LIFETIME)
+            .map(|(link, _)| *link)
     }
 }

@@ -30,7 +30,8 @@ impl Greeter {
             self.sequence = Sequence(node.rng.random());
         }
         self.sent = 0;
-        self.due = (!interval.is_zero() && !node.interfaces.is_empty()).then(|| node.now + node.jitter(interval / 16));
+        self.due = (!interval.is_zero() && !node.interfaces.is_empty())
+            .then(|| node.now + node.jitter(interval / 16));
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
@@ -41,12 +42,22 @@ impl Greeter {
     pub fn poll(&mut self, node: &mut Node) {
         let interval = node.settings.hello_interval;
         let may_share = !node.outbox.is_empty() && self.sent >= QUICK_START;
-        let early = if may_share { interval / 4 } else { Duration::ZERO };
-        let Some(due) = self.due.filter(|&due| due <= node.now + early) else { return };
+        let early = if may_share {
+            interval / 4
+        } else {
+            Duration::ZERO
+        };
+        let Some(due) = self.due.filter(|&due| due <= node.now + early) else {
+            return;
+        };
 
         self.sent = self.sent.saturating_add(1);
         self.sequence = self.sequence.next();
-        let period = if self.sent < QUICK_START { interval / 8 } else { interval };
+        let period = if self.sent < QUICK_START {
+            interval / 8
+        } else {
+            interval
+        };
         self.due = Some(due.max(node.now) + (period - node.jitter(period / 4)));
 
         node.neighbors.update_change_ratio();
@@ -61,15 +72,34 @@ impl Greeter {
     fn hello(&self, node: &Node, id: InterfaceId, selects_relays: bool) -> Hello {
         let interface = node.interfaces[&id];
         let entry_size = if interface.address.is_ipv4() { 5 } else { 17 };
-        let room = (interface.mtu.saturating_sub(RESERVED) / entry_size).clamp(1, Hello::MAX_NEIGHBORS);
+        let room =
+            (interface.mtu.saturating_sub(RESERVED) / entry_size).clamp(1, Hello::MAX_NEIGHBORS);
         // A neighbour on another interface is a two-hop neighbour of those on this one.
-        let listed = node.neighbors.iter().filter(|(link, neighbor)| link.interface == id || neighbor.is_symmetric());
+        let listed = node
+            .neighbors
+            .iter()
+            .filter(|(link, neighbor)| link.interface == id || neighbor.is_symmetric());
         let count = listed.clone().count();
-        let skip = if count > room { self.sent as usize * room % count } else { 0 };
-        let neighbors = listed.cycle().skip(skip).take(count.min(room)).map(|(link, neighbor)| {
-            let reception = (15.0 * (1.0 - neighbor.loss().unwrap_or(0.0))).round() as u8;
-            (link.address, LinkState { symmetric: neighbor.is_symmetric(), relay: neighbor.is_relay, reception })
-        });
+        let skip = if count > room {
+            self.sent as usize * room % count
+        } else {
+            0
+        };
+        let neighbors = listed
+            .cycle()
+            .skip(skip)
+            .take(count.min(room))
+            .map(|(link, neighbor)| {
+                let reception = (15.0 * (1.0 - neighbor.loss().unwrap_or(0.0))).round() as u8;
+                (
+                    link.address,
+                    LinkState {
+                        symmetric: neighbor.is_symmetric(),
+                        relay: neighbor.is_relay,
+                        reception,
+                    },
+                )
+            });
         Hello {
             originator: node.identity().unwrap_or(interface.identity),
             sequence: self.sequence,
@@ -86,8 +116,16 @@ impl Greeter {
 
 /// Whether relays were chosen.
 fn choose_relays(node: &mut Node) -> bool {
-    let is_us = |address| node.interfaces.values().any(|interface| interface.address == address);
-    let relays = node.settings.uses_mpr().then(|| select_relays(&node.neighbors, is_us, node.settings.mpr.coverage)).flatten();
+    let is_us = |address| {
+        node.interfaces
+            .values()
+            .any(|interface| interface.address == address)
+    };
+    let relays = node
+        .settings
+        .uses_mpr()
+        .then(|| select_relays(&node.neighbors, is_us, node.settings.mpr.coverage))
+        .flatten();
     let chosen = relays.is_some();
     node.neighbors.set_relays(&relays.unwrap_or_default());
     chosen

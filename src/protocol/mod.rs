@@ -3,13 +3,25 @@
 //! It has no sockets, clock, threads or ambient randomness, so one seed gives one trace.
 
 mod action;
+mod auth;
+mod engine;
 mod event;
+mod hello;
+mod mesh;
+mod neighbors;
+mod node;
+mod rate_limit;
 mod router;
 mod settings;
 mod snapshot;
+mod stack;
+#[cfg(test)]
+mod tests;
+mod timers;
 mod types;
 
 pub use action::*;
+pub use auth::Keyring;
 pub use event::*;
 pub use router::Router;
 pub use settings::*;

@@ -8,7 +8,10 @@ use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 
 use super::neighbors::Neighbors;
-use super::{Action, BitRate, Flow, Forwarding, HostReadings, InterfaceId, Link, Notice, Settings, SourceFilter, Statistics, Time};
+use super::{
+    Action, BitRate, Flow, Forwarding, HostReadings, InterfaceId, Link, Notice, Settings,
+    SourceFilter, Statistics, Time,
+};
 use crate::wire::Message;
 
 /// How long a notice is not repeated.
@@ -68,21 +71,30 @@ impl Node {
 
     /// This node's name in the mesh. `None` while no interface is up.
     pub fn identity(&self) -> Option<IpAddr> {
-        self.interfaces.values().next().map(|interface| interface.identity)
+        self.interfaces
+            .values()
+            .next()
+            .map(|interface| interface.identity)
     }
 
     /// Whether `address`, heard on `interface`, names this node.
     pub fn is_me(&self, interface: InterfaceId, address: IpAddr) -> bool {
-        self.interfaces.get(&interface).is_some_and(|ours| ours.address == address)
+        self.interfaces
+            .get(&interface)
+            .is_some_and(|ours| ours.address == address)
     }
 
     pub fn is_member(&self, flow: Flow) -> bool {
-        self.members.get(&flow.group).is_some_and(|filter| filter.wants(flow.source))
+        self.members
+            .get(&flow.group)
+            .is_some_and(|filter| filter.wants(flow.source))
     }
 
     /// The radio's bit rate, or the configured one where it is unknown.
     pub fn channel_capacity(&self) -> BitRate {
-        self.readings.bit_rate.unwrap_or(self.settings.channel_capacity)
+        self.readings
+            .bit_rate
+            .unwrap_or(self.settings.channel_capacity)
     }
 
     /// A uniform span from zero to `most`.
@@ -107,7 +119,8 @@ impl Node {
     /// Sends on every mesh interface.
     pub fn broadcast(&mut self, message: impl Into<Message>) {
         let bytes = message.into().write();
-        self.outbox.extend(self.interfaces.keys().map(|&id| (id, bytes.clone())));
+        self.outbox
+            .extend(self.interfaces.keys().map(|&id| (id, bytes.clone())));
     }
 
     /// Broadcasts after the query jitter, as every neighbour that passes on a flood must.
@@ -144,16 +157,25 @@ impl Node {
     }
 
     pub(super) fn withdraw_rules(&mut self) {
-        let flows = std::mem::take(&mut self.flow_rules).into_keys().map(|flow| Action::Forward(flow, None));
-        let groups = std::mem::take(&mut self.group_rules).into_keys().map(|group| Action::ForwardGroup(group, None));
+        let flows = std::mem::take(&mut self.flow_rules)
+            .into_keys()
+            .map(|flow| Action::Forward(flow, None));
+        let groups = std::mem::take(&mut self.group_rules)
+            .into_keys()
+            .map(|group| Action::ForwardGroup(group, None));
         self.actions.extend(flows.chain(groups));
     }
 
     /// Tells the operator, unless that was done lately or there has been too much to tell.
     pub fn notice(&mut self, notice: Notice) {
-        while self.noticed.pop_front_if(|(at, _)| self.now - *at > NOTICE_INTERVAL).is_some() {}
+        while self
+            .noticed
+            .pop_front_if(|(at, _)| self.now - *at > NOTICE_INTERVAL)
+            .is_some()
+        {}
         // There are only a few limits, and a flood of other notices must not hide one.
-        let has_room = self.noticed.len() < NOTICES_PER_INTERVAL || matches!(notice, Notice::LimitReached(_));
+        let has_room =
+            self.noticed.len() < NOTICES_PER_INTERVAL || matches!(notice, Notice::LimitReached(_));
         if has_room && self.noticed.iter().all(|(_, old)| *old != notice) {
             self.noticed.push_back((self.now, notice.clone()));
             self.actions.push_back(Action::Notice(notice));
@@ -168,7 +190,11 @@ impl Node {
 
     /// Warns once of a neighbour whose protocol cannot route with ours.
     pub fn heard_other_family(&mut self, link: Link) {
-        if self.neighbors.get_mut(link).is_some_and(|neighbor| !std::mem::replace(&mut neighbor.other_family, true)) {
+        if self
+            .neighbors
+            .get_mut(link)
+            .is_some_and(|neighbor| !std::mem::replace(&mut neighbor.other_family, true))
+        {
             self.notice(Notice::OtherFamily(link));
         }
     }

@@ -33,7 +33,10 @@ pub struct Buckets<K> {
 
 impl<K> Default for Buckets<K> {
     fn default() -> Self {
-        Self { buckets: BTreeMap::new(), swept_at: Time::default() }
+        Self {
+            buckets: BTreeMap::new(),
+            swept_at: Time::default(),
+        }
     }
 }
 
@@ -42,12 +45,20 @@ impl<K: Ord> Buckets<K> {
 
     pub fn take(&mut self, key: K, now: Time, per_second: u32) -> bool {
         // A full bucket is the same as none.
-        let period = Duration::from_millis(if self.buckets.len() < Self::SWEEP_SIZE { 10_000 } else { 10 });
+        let period = Duration::from_millis(if self.buckets.len() < Self::SWEEP_SIZE {
+            10_000
+        } else {
+            10
+        });
         if now - self.swept_at > period {
             self.buckets.retain(|_, bucket| bucket.full_at > now);
             self.swept_at = now;
         }
         (self.buckets.len() < 4 * Self::SWEEP_SIZE || self.buckets.contains_key(&key))
-            && self.buckets.entry(key).or_default().take(now, per_second, BURST)
+            && self
+                .buckets
+                .entry(key)
+                .or_default()
+                .take(now, per_second, BURST)
     }
 }

@@ -1,55 +1,97 @@
-//! The router that the daemon and the simulator both drive.
+//! The router that the daemon and the simulator both drive. IPv4 and IPv6 are routed apart.
 
 use std::time::Duration;
 
-use super::{Action, Event, Settings, Snapshot, Statistics, Time};
+use rand::SeedableRng;
+use rand_chacha::ChaCha8Rng;
+
+use super::stack::Stack;
+use super::{Action, Event, Family, Keyring, Settings, Snapshot, Statistics, Time};
 
 pub struct Router {
-    settings: Settings,
+    /// Indexed by [`Family`].
+    stacks: [Stack; 2],
 }
 
 impl Router {
     /// `seed` is the router's only randomness. A daemon takes a new one from the system at each start.
-    pub fn new(settings: Settings, _seed: [u8; 32]) -> Self {
-        Self { settings }
+    pub fn new(settings: Settings, seed: [u8; 32]) -> Self {
+        let mut rng = ChaCha8Rng::from_seed(seed);
+        Self {
+            stacks: std::array::from_fn(|_| {
+                Stack::new(settings.clone(), ChaCha8Rng::from_rng(&mut rng))
+            }),
+        }
     }
 
-    pub fn handle(&mut self, _now: Time, _event: Event<'_>) {}
+    pub fn handle(&mut self, now: Time, event: Event<'_>) {
+        let family = match &event {
+            Event::InterfaceUp { address, .. } | Event::Membership { group: address, .. } => {
+                Family::of(*address)
+            }
+            Event::InterfaceDown { family, .. } => *family,
+            Event::Datagram { from: link, .. } | Event::LinkReading(link, _) => {
+                Family::of(link.address)
+            }
+            Event::FlowStarted(flow) | Event::Counters(flow, _) => Family::of(flow.group),
+            Event::Timer | Event::Readings(_) => {
+                return self
+                    .stacks
+                    .iter_mut()
+                    .for_each(|stack| stack.handle(now, event.clone()));
+            }
+        };
+        self.stacks[family as usize].handle(now, event);
+    }
 
     /// Call until `None` after every `handle` and `reconfigure`.
     pub fn poll_action(&mut self) -> Option<Action> {
-        None
+        self.stacks
+            .iter_mut()
+            .find_map(|stack| stack.node.actions.pop_front())
     }
 
     /// When to send `Event::Timer`.
     pub fn next_deadline(&self) -> Option<Time> {
-        None
+        self.stacks.iter().filter_map(Stack::next_deadline).min()
     }
 
-    /// Applies new settings. Running flows go on.
-    pub fn reconfigure(&mut self, _now: Time, settings: Settings) {
-        self.settings = settings;
+    /// Applies new settings. Running flows go on, unless the engine changes.
+    pub fn reconfigure(&mut self, now: Time, settings: Settings) {
+        self.stacks
+            .iter_mut()
+            .for_each(|stack| stack.reconfigure(now, settings.clone()));
+    }
+
+    pub fn set_keys(&mut self, keyring: &Keyring) {
+        self.stacks
+            .iter_mut()
+            .for_each(|stack| stack.auth.keyring = keyring.clone());
     }
 
     pub fn settings(&self) -> &Settings {
-        &self.settings
+        &self.stacks[0].node.settings
     }
 
     /// How often the driver reads the data path's counters.
     pub fn sample_interval(&self) -> Duration {
-        Duration::from_millis(250)
+        self.settings().sample_interval()
     }
 
     /// Whether any mechanism in use decides by `Event::Readings` or `Event::LinkReading`.
     pub fn uses_readings(&self) -> bool {
-        false
+        self.settings().uses_readings()
     }
 
-    pub fn snapshot(&self, _now: Time) -> Snapshot {
-        Snapshot::default()
+    pub fn snapshot(&self, now: Time) -> Snapshot {
+        let mut snapshot = Snapshot::default();
+        self.stacks
+            .iter()
+            .for_each(|stack| stack.describe(now, &mut snapshot));
+        snapshot
     }
 
     pub fn statistics(&self) -> Statistics {
-        Statistics::default()
+        self.stacks[0].node.stats + self.stacks[1].node.stats
     }
 }

@@ -85,3 +85,26 @@ pub struct Statistics {
     /// Neighbours, flows and messages refused because a table was full.
     pub over_limit: u64,
 }
+
+impl std::ops::Add for Statistics {
+    type Output = Self;
+    fn add(self, other: Self) -> Self {
+        Self {
+            packets_sent: self.packets_sent + other.packets_sent,
+            bytes_sent: self.bytes_sent + other.bytes_sent,
+            packets_received: self.packets_received + other.packets_received,
+            malformed: self.malformed + other.malformed,
+            unauthenticated: self.unauthenticated + other.unauthenticated,
+            replayed: self.replayed + other.replayed,
+            queries_originated: self.queries_originated + other.queries_originated,
+            queries_relayed: self.queries_relayed + other.queries_relayed,
+            queries_filtered: self.queries_filtered + other.queries_filtered,
+            queries_rate_limited: self.queries_rate_limited + other.queries_rate_limited,
+            replies_sent: self.replies_sent + other.replies_sent,
+            replies_retried: self.replies_retried + other.replies_retried,
+            hellos_sent: self.hellos_sent + other.hellos_sent,
+            repairs: self.repairs + other.repairs,
+            over_limit: self.over_limit + other.over_limit,
+        }
+    }
+}

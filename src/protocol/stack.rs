@@ -8,7 +8,10 @@ use super::auth::Authenticator;
 use super::engine::{Engine, LinkChange, new_engine};
 use super::hello::Greeter;
 use super::node::{Interface, Node};
-use super::{Action, Event, Family, Flow, FlowCounters, InterfaceId, Link, LinkReading, Settings, Snapshot, Time, is_routable_group};
+use super::{
+    Action, Event, Family, Flow, FlowCounters, InterfaceId, Link, LinkReading, Settings, Snapshot,
+    Time, is_routable_group,
+};
 use crate::wire::Message;
 use crate::wire::rfc5444::Packet;
 use crate::wire::seal::Seal;
@@ -26,18 +29,37 @@ pub struct Stack {
 impl Stack {
     pub fn new(settings: Settings, rng: ChaCha8Rng) -> Self {
         let engine = new_engine(settings.variant.engine());
-        Self { node: Node::new(settings, rng), auth: Authenticator::default(), engine, greeter: Greeter::default() }
+        Self {
+            node: Node::new(settings, rng),
+            auth: Authenticator::default(),
+            engine,
+            greeter: Greeter::default(),
+        }
     }
 
     pub fn handle(&mut self, now: Time, event: Event<'_>) {
         self.node.now = now;
         match event {
-            Event::InterfaceUp { id, address, identity, mtu } => self.set_interface(id, Some(Interface { address, identity, mtu })),
+            Event::InterfaceUp {
+                id,
+                address,
+                identity,
+                mtu,
+            } => self.set_interface(
+                id,
+                Some(Interface {
+                    address,
+                    identity,
+                    mtu,
+                }),
+            ),
             Event::InterfaceDown { id, .. } => self.set_interface(id, None),
             Event::Datagram { from, bytes } => self.receive(from, bytes),
             Event::Timer => self.on_timer(),
             Event::FlowStarted(flow) => {
-                if is_routable_group(flow.group) && self.node.settings.policy(flow.group).is_routed() {
+                if is_routable_group(flow.group)
+                    && self.node.settings.policy(flow.group).is_routed()
+                {
                     self.engine.on_flow_started(&mut self.node, flow);
                 }
             }
@@ -75,7 +97,13 @@ impl Stack {
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
-        let deadlines = [self.engine.next_deadline(), self.greeter.next_deadline(), self.node.next_deadline(), self.node.neighbors.next_deadline(), self.auth.next_deadline()];
+        let deadlines = [
+            self.engine.next_deadline(),
+            self.greeter.next_deadline(),
+            self.node.next_deadline(),
+            self.node.neighbors.next_deadline(),
+            self.auth.next_deadline(),
+        ];
         deadlines.into_iter().flatten().min()
     }
 
@@ -94,7 +122,10 @@ impl Stack {
             self.greeter.restart(&mut self.node);
         }
         if interface.is_none() {
-            let lost = self.node.neighbors.remove_where(|link| link.interface == id);
+            let lost = self
+                .node
+                .neighbors
+                .remove_where(|link| link.interface == id);
             self.lose(lost);
         }
     }
@@ -125,17 +156,34 @@ impl Stack {
     }
 
     fn on_link_reading(&mut self, link: Link, reading: LinkReading) {
-        let Some(neighbor) = self.node.neighbors.get_mut(link) else { return };
+        let Some(neighbor) = self.node.neighbors.get_mut(link) else {
+            return;
+        };
         neighbor.reading = reading;
         if let Some(signal) = reading.signal {
-            neighbor.signal.record(self.node.now, signal, self.node.settings.prediction.window);
-            self.engine.on_link(&mut self.node, link, LinkChange::Signal);
+            neighbor
+                .signal
+                .record(self.node.now, signal, self.node.settings.prediction.window);
+            self.engine
+                .on_link(&mut self.node, link, LinkChange::Signal);
         }
     }
 
     fn receive(&mut self, from: Link, bytes: &[u8]) {
-        let Some(ours) = self.node.interfaces.get(&from.interface).map(|interface| interface.address) else { return };
-        if self.node.interfaces.values().any(|interface| interface.address == from.address) {
+        let Some(ours) = self
+            .node
+            .interfaces
+            .get(&from.interface)
+            .map(|interface| interface.address)
+        else {
+            return;
+        };
+        if self
+            .node
+            .interfaces
+            .values()
+            .any(|interface| interface.address == from.address)
+        {
             return;
         }
         self.node.stats.packets_received += 1;
@@ -162,15 +210,30 @@ impl Stack {
 
     fn deliver(&mut self, from: Link, ours: IpAddr, message: Message) {
         let node = &mut self.node;
-        let hello = if let Message::Hello(hello) = &message { Some((hello, ours)) } else { None };
-        match node.neighbors.heard(from, node.now, hello, node.settings.limits.neighbors) {
+        let hello = if let Message::Hello(hello) = &message {
+            Some((hello, ours))
+        } else {
+            None
+        };
+        match node
+            .neighbors
+            .heard(from, node.now, hello, node.settings.limits.neighbors)
+        {
             None => return node.over_limit("neighbors"),
             Some(true) => self.engine.on_link(node, from, LinkChange::Found),
             Some(false) => {}
         }
         match message {
-            Message::Hello(hello) if hello.protocol != node.settings.variant.engine().protocol() => node.heard_other_family(from),
-            Message::Hello(_) => node.neighbors.get_mut(from).into_iter().for_each(|neighbor| neighbor.other_family = false),
+            Message::Hello(hello)
+                if hello.protocol != node.settings.variant.engine().protocol() =>
+            {
+                node.heard_other_family(from)
+            }
+            Message::Hello(_) => node
+                .neighbors
+                .get_mut(from)
+                .into_iter()
+                .for_each(|neighbor| neighbor.other_family = false),
             message => self.engine.on_message(node, from, message),
         }
     }
@@ -182,7 +245,9 @@ impl Stack {
         messages.sort_by_key(|(interface, _)| *interface);
         for batch in messages.chunk_by(|a, b| a.0 == b.0) {
             let id = batch[0].0;
-            let Some(interface) = self.node.interfaces.get(&id) else { continue };
+            let Some(interface) = self.node.interfaces.get(&id) else {
+                continue;
+            };
             let room = interface.mtu.saturating_sub(HEADERS + self.auth.overhead());
             let mut body = Vec::new();
             for (_, message) in batch {
@@ -196,10 +261,21 @@ impl Stack {
     }
 
     fn transmit(&mut self, interface: InterfaceId, seal: Seal, body: &[u8]) {
-        let Some(source) = self.node.interfaces.get(&interface).map(|interface| interface.address) else { return };
+        let Some(source) = self
+            .node
+            .interfaces
+            .get(&interface)
+            .map(|interface| interface.address)
+        else {
+            return;
+        };
         let bytes = self.auth.packet(&mut self.node, source, seal, body);
         self.node.stats.packets_sent += 1;
         self.node.stats.bytes_sent += bytes.len() as u64;
-        self.node.actions.push_back(Action::Send { interface, family: Family::of(source), bytes });
+        self.node.actions.push_back(Action::Send {
+            interface,
+            family: Family::of(source),
+            bytes,
+        });
     }
 }

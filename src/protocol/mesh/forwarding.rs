@@ -12,13 +12,23 @@ pub struct GroupFlags(BTreeMap<(IpAddr, InterfaceId), usize>);
 
 impl GroupFlags {
     pub fn of(&self, group: IpAddr) -> InterfaceSet {
-        self.0.range((group, InterfaceId(0))..(group, InterfaceId(InterfaceId::LIMIT))).map(|((_, id), _)| *id).collect()
+        self.0
+            .range((group, InterfaceId(0))..(group, InterfaceId(InterfaceId::LIMIT)))
+            .map(|((_, id), _)| *id)
+            .collect()
     }
 
     fn change(&mut self, group: IpAddr, old: InterfaceSet, new: InterfaceSet) {
-        for id in (0..InterfaceId::LIMIT).map(InterfaceId).filter(|&id| old.contains(id) != new.contains(id)) {
+        for id in (0..InterfaceId::LIMIT)
+            .map(InterfaceId)
+            .filter(|&id| old.contains(id) != new.contains(id))
+        {
             let count = self.0.entry((group, id)).or_default();
-            *count = if new.contains(id) { *count + 1 } else { *count - 1 };
+            *count = if new.contains(id) {
+                *count + 1
+            } else {
+                *count - 1
+            };
             if *count == 0 {
                 self.0.remove(&(group, id));
             }
@@ -35,8 +45,13 @@ impl Context<'_> {
     pub(super) fn update_forwarding(&mut self) {
         self.update_reservation();
         let interfaces = self.route.interfaces();
-        let by_group = self.node.settings.forwarding_flag == ForwardingFlag::Group && self.route.source.is_none();
-        self.set_flag(if by_group { interfaces } else { InterfaceSet::NONE });
+        let by_group = self.node.settings.forwarding_flag == ForwardingFlag::Group
+            && self.route.source.is_none();
+        self.set_flag(if by_group {
+            interfaces
+        } else {
+            InterfaceSet::NONE
+        });
 
         let is_holding = self.route.hold_until > self.node.now;
         let gate = match &self.route.source {
@@ -46,10 +61,16 @@ impl Context<'_> {
             Some(_) => Some(Gate::Open),
             None => (!by_group && !interfaces.is_empty()).then_some(Gate::Open),
         };
-        let rule = gate.map(|gate| Forwarding::broadcast(gate, interfaces, self.node.settings.data_jitter));
+        let rule = gate
+            .map(|gate| Forwarding::broadcast(gate, interfaces, self.node.settings.data_jitter));
         self.node.forward(self.route.flow, rule);
 
-        let ends = self.route.downstream.values().map(|downstream| downstream.expires).chain(is_holding.then_some(self.route.hold_until));
+        let ends = self
+            .route
+            .downstream
+            .values()
+            .map(|downstream| downstream.expires)
+            .chain(is_holding.then_some(self.route.hold_until));
         let next = ends.fold(self.route.expires, Ord::min);
         if self.route.next_expiry <= self.node.now || next < self.route.next_expiry {
             self.route.next_expiry = next;
@@ -77,7 +98,8 @@ impl Context<'_> {
     pub(super) fn send_group_rule(&mut self) {
         let group = self.route.flow.group;
         let all = self.flags.of(group);
-        let rule = (!all.is_empty()).then(|| Forwarding::broadcast(Gate::Open, all, self.node.settings.data_jitter));
+        let rule = (!all.is_empty())
+            .then(|| Forwarding::broadcast(Gate::Open, all, self.node.settings.data_jitter));
         self.node.forward_group(group, rule);
     }
 }

@@ -42,7 +42,18 @@ enum Timer {
 impl Timer {
     const ALL: [Self; 10] = {
         use Timer::*;
-        [Expire, Refresh, FirstPackets, Feedback, Relay, Reply, Ack, Silence, Offer, Repair]
+        [
+            Expire,
+            Refresh,
+            FirstPackets,
+            Feedback,
+            Relay,
+            Reply,
+            Ack,
+            Silence,
+            Offer,
+            Repair,
+        ]
     };
 }
 
@@ -108,27 +119,51 @@ impl Context<'_> {
 }
 
 fn flow_of(session: &Session) -> Flow {
-    Flow { group: session.group, source: session.source }
+    Flow {
+        group: session.group,
+        source: session.source,
+    }
 }
 
 impl Mesh {
     /// Runs `act` on a flow's route, if it has one, and then brings the data path up to date.
     fn with(&mut self, node: &mut Node, flow: Flow, act: impl FnOnce(&mut Context<'_>)) {
-        let Some(route) = self.routes.get_mut(&flow) else { return };
-        let mut context = Context { node, route, timers: &mut self.timers, flags: &mut self.flags };
+        let Some(route) = self.routes.get_mut(&flow) else {
+            return;
+        };
+        let mut context = Context {
+            node,
+            route,
+            timers: &mut self.timers,
+            flags: &mut self.flags,
+        };
         act(&mut context);
         if context.route.expires > context.node.now {
             context.update_forwarding();
         } else {
             context.withdraw();
-            Timer::ALL.into_iter().for_each(|timer| context.cancel(timer));
+            Timer::ALL
+                .into_iter()
+                .for_each(|timer| context.cancel(timer));
             self.routes.remove(&flow);
         }
     }
 
-    fn with_each(&mut self, node: &mut Node, chosen: impl Fn(&Route) -> bool, act: impl Fn(&mut Context<'_>)) {
-        let flows: Vec<Flow> = self.routes.values().filter(|route| chosen(route)).map(|route| route.flow).collect();
-        flows.into_iter().for_each(|flow| self.with(node, flow, &act));
+    fn with_each(
+        &mut self,
+        node: &mut Node,
+        chosen: impl Fn(&Route) -> bool,
+        act: impl Fn(&mut Context<'_>),
+    ) {
+        let flows: Vec<Flow> = self
+            .routes
+            .values()
+            .filter(|route| chosen(route))
+            .map(|route| route.flow)
+            .collect();
+        flows
+            .into_iter()
+            .for_each(|flow| self.with(node, flow, &act));
     }
 
     /// Makes the flow a route if it has none. False if the table is full.
@@ -138,7 +173,9 @@ impl Mesh {
             node.over_limit("flows");
             return false;
         }
-        self.routes.entry(flow).or_insert_with(|| Route::new(flow, session));
+        self.routes
+            .entry(flow)
+            .or_insert_with(|| Route::new(flow, session));
         true
     }
 
@@ -146,7 +183,8 @@ impl Mesh {
         let session = query.session;
         let flow = flow_of(&session);
         let route = self.routes.get(&flow);
-        let is_ours = node.identity() == Some(session.originator) || route.is_some_and(|route| route.source.is_some());
+        let is_ours = node.identity() == Some(session.originator)
+            || route.is_some_and(|route| route.source.is_some());
         if is_ours || node.neighbors.is_blacklisted(from, node.now) {
             return;
         }
@@ -170,11 +208,20 @@ impl Mesh {
         let (now, limits) = (node.now, &node.settings.limits);
         let route = self.routes.get_mut(&flow_of(session));
         // A running flow's refresh has its own allowance, which made-up flows cannot use up.
-        let is_refresh = route.as_ref().is_some_and(|route| route.is_running(now) && route.session.originator == session.originator);
+        let is_refresh = route.as_ref().is_some_and(|route| {
+            route.is_running(now) && route.session.originator == session.originator
+        });
         route.is_none_or(|route| route.may_start_round(now))
             && (is_refresh
-                || node.neighbors.get_mut(from).is_some_and(|neighbor| neighbor.queries.take(now, limits.queries_per_neighbor, BURST))
-                    && self.originators.take(session.originator, now, limits.queries_per_originator))
+                || node.neighbors.get_mut(from).is_some_and(|neighbor| {
+                    neighbor
+                        .queries
+                        .take(now, limits.queries_per_neighbor, BURST)
+                }) && self.originators.take(
+                    session.originator,
+                    now,
+                    limits.queries_per_originator,
+                ))
     }
 }
 
@@ -182,9 +229,17 @@ impl Engine for Mesh {
     fn on_message(&mut self, node: &mut Node, from: Link, message: Message) {
         match message {
             Message::JoinQuery(query) => self.on_query(node, from, query),
-            Message::JoinReply(reply) => self.with(node, flow_of(&reply.session), |context| context.on_reply(from, &reply)),
-            Message::RouteError(error) => self.with(node, flow_of(&error.session), |context| context.on_error(from, &error)),
-            Message::RouteRequest(request) => self.with(node, flow_of(&request.session), |context| context.on_request(from, &request)),
+            Message::JoinReply(reply) => self.with(node, flow_of(&reply.session), |context| {
+                context.on_reply(from, &reply)
+            }),
+            Message::RouteError(error) => self.with(node, flow_of(&error.session), |context| {
+                context.on_error(from, &error)
+            }),
+            Message::RouteRequest(request) => {
+                self.with(node, flow_of(&request.session), |context| {
+                    context.on_request(from, &request)
+                })
+            }
             _ => node.heard_other_family(from),
         }
     }
@@ -213,7 +268,11 @@ impl Engine for Mesh {
     }
 
     fn on_membership(&mut self, node: &mut Node, group: IpAddr) {
-        self.with_each(node, |route| route.flow.group == group, |context| context.on_membership());
+        self.with_each(
+            node,
+            |route| route.flow.group == group,
+            |context| context.on_membership(),
+        );
     }
 
     fn on_link(&mut self, node: &mut Node, link: Link, change: LinkChange) {
@@ -225,17 +284,28 @@ impl Engine for Mesh {
     }
 
     fn on_settings(&mut self, node: &mut Node) {
-        self.with_each(node, |_| true, |context| {
-            if context.node.settings.policy(context.route.flow.group).is_routed() {
-                context.retime_source();
-                context.send_group_rule();
-            } else {
-                context.route.expires = context.node.now;
-            }
-        });
+        self.with_each(
+            node,
+            |_| true,
+            |context| {
+                if context
+                    .node
+                    .settings
+                    .policy(context.route.flow.group)
+                    .is_routed()
+                {
+                    context.retime_source();
+                    context.send_group_rule();
+                } else {
+                    context.route.expires = context.node.now;
+                }
+            },
+        );
     }
 
     fn describe(&self, _node: &Node, snapshot: &mut Snapshot) {
-        snapshot.routes.extend(self.routes.values().map(Route::view));
+        snapshot
+            .routes
+            .extend(self.routes.values().map(Route::view));
     }
 }

@@ -16,19 +16,30 @@ impl Context<'_> {
     pub(super) fn start_round(&mut self, query: &JoinQuery, membership_time: Duration) {
         let now = self.node.now;
         self.route.start_round(query.session, now, membership_time);
-        for timer in [Timer::Relay, Timer::Ack, Timer::Offer, Timer::Repair, Timer::Reply] {
+        for timer in [
+            Timer::Relay,
+            Timer::Ack,
+            Timer::Offer,
+            Timer::Repair,
+            Timer::Reply,
+        ] {
             self.cancel(timer);
         }
         if query.triggered {
             // With rare queries, the forwarders of a broken route would otherwise linger for minutes.
             let until = now + 2 * self.node.settings.min_refresh_interval;
-            self.route.downstream.values_mut().for_each(|downstream| downstream.expires = downstream.expires.min(until));
+            self.route
+                .downstream
+                .values_mut()
+                .for_each(|downstream| downstream.expires = downstream.expires.min(until));
         }
     }
 
     pub(super) fn on_new_query(&mut self, from: Link, query: JoinQuery) {
         let settings = &self.node.settings;
-        let membership_time = query.membership_time.unwrap_or(settings.membership_time(settings.refresh_interval));
+        let membership_time = query
+            .membership_time
+            .unwrap_or(settings.membership_time(settings.refresh_interval));
         self.start_round(&query, membership_time);
         self.route.expires = self.node.now + membership_time + ROUND_TRIP;
         self.on_copy(from, query);
@@ -47,7 +58,14 @@ impl Context<'_> {
             self.node.stats.queries_filtered += u64::from(!verdict.relay);
         }
         let late = round.relays > 0;
-        self.remember(Candidate { link: from, query, heard_at: self.node.now, shunned: verdict.shunned, late, acknowledged: false });
+        self.remember(Candidate {
+            link: from,
+            query,
+            heard_at: self.node.now,
+            shunned: verdict.shunned,
+            late,
+            acknowledged: false,
+        });
 
         let before = self.route.upstream;
         self.choose_upstream();
@@ -55,20 +73,27 @@ impl Context<'_> {
         if self.route.round.may_relay && self.relays_again(improved) {
             self.schedule_relay(improved);
         }
-        if self.is_member() && !self.route.round.committed && (improved || !self.is_set(Timer::Reply)) {
+        if self.is_member()
+            && !self.route.round.committed
+            && (improved || !self.is_set(Timer::Reply))
+        {
             self.schedule_reply(self.reply_wait());
         }
     }
 
     fn remember(&mut self, new: Candidate) {
         if let Some(old) = self.route.candidate_mut(new.link) {
-            *old = Candidate { acknowledged: old.acknowledged, ..new };
+            *old = Candidate {
+                acknowledged: old.acknowledged,
+                ..new
+            };
             return;
         }
         self.route.round.candidates.push(new);
         let candidates = &self.route.round.candidates;
         if candidates.len() > MAX_CANDIDATES {
-            let spare = (0..candidates.len()).filter(|&i| Some(candidates[i].link) != self.route.upstream);
+            let spare =
+                (0..candidates.len()).filter(|&i| Some(candidates[i].link) != self.route.upstream);
             if let Some(worst) = spare.max_by_key(|&i| self.rank(&candidates[i])) {
                 self.route.round.candidates.remove(worst);
             }
@@ -78,7 +103,9 @@ impl Context<'_> {
     /// A better upstream may bring the time forward.
     fn schedule_relay(&mut self, improved: bool) {
         if improved || !self.is_set(Timer::Relay) {
-            let at = self.node.send_time(self.relay_wait(), self.node.settings.query_jitter);
+            let at = self
+                .node
+                .send_time(self.relay_wait(), self.node.settings.query_jitter);
             self.set_by(Timer::Relay, at);
         }
     }

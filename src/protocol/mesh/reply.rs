@@ -42,23 +42,52 @@ impl Context<'_> {
         self.route.round.announced = !self.route.downstream.is_empty();
         let to_acknowledge = std::mem::take(&mut self.route.round.to_acknowledge);
         let relays_on = self.route.interfaces();
-        for id in self.node.interfaces.keys().copied().collect::<Vec<InterfaceId>>() {
-            let next_hop = self.route.upstream.filter(|link| link.interface == id).map(|link| link.address);
+        for id in self
+            .node
+            .interfaces
+            .keys()
+            .copied()
+            .collect::<Vec<InterfaceId>>()
+        {
+            let next_hop = self
+                .route
+                .upstream
+                .filter(|link| link.interface == id)
+                .map(|link| link.address);
             if next_hop.is_some() || relays_on.contains(id) {
-                let acknowledged = to_acknowledge.iter().filter(|link| link.interface == id).map(|link| link.address).collect();
+                let acknowledged = to_acknowledge
+                    .iter()
+                    .filter(|link| link.interface == id)
+                    .map(|link| link.address)
+                    .collect();
                 self.node.stats.replies_sent += 1;
-                self.node.send(id, JoinReply { next_hop, forwarding: relays_on.contains(id), acknowledged, ..reply.clone() });
+                self.node.send(
+                    id,
+                    JoinReply {
+                        next_hop,
+                        forwarding: relays_on.contains(id),
+                        acknowledged,
+                        ..reply.clone()
+                    },
+                );
             }
         }
     }
 
     fn await_ack(&mut self) {
-        if self.route.round.transmissions == 0 && self.route.chosen().is_some_and(|upstream| !upstream.acknowledged) {
+        if self.route.round.transmissions == 0
+            && self
+                .route
+                .chosen()
+                .is_some_and(|upstream| !upstream.acknowledged)
+        {
             self.route.round.transmissions = 1;
         }
         if self.route.round.transmissions > 0 && !self.is_set(Timer::Ack) {
             // Two children that collided once must not retry in step.
-            let at = self.node.now + self.node.settings.ack_timeout + self.node.jitter(self.node.settings.query_jitter);
+            let at = self.node.now
+                + self.node.settings.ack_timeout
+                + self.node.jitter(self.node.settings.query_jitter);
             self.set(Timer::Ack, at);
         }
     }
@@ -84,7 +113,9 @@ impl Context<'_> {
     }
 
     pub(super) fn on_reply(&mut self, from: Link, reply: &JoinReply) {
-        let is_for_us = reply.next_hop.is_some_and(|address| self.node.is_me(from.interface, address));
+        let is_for_us = reply
+            .next_hop
+            .is_some_and(|address| self.node.is_me(from.interface, address));
         if reply.backup {
             if is_for_us {
                 self.on_backup_reply(reply);
@@ -97,7 +128,10 @@ impl Context<'_> {
     }
 
     fn overhear(&mut self, from: Link, reply: &JoinReply) {
-        let is_named = reply.acknowledged.iter().any(|address| self.node.is_me(from.interface, *address));
+        let is_named = reply
+            .acknowledged
+            .iter()
+            .any(|address| self.node.is_me(from.interface, *address));
         if !reply.forwarding && !is_named {
             return;
         }
@@ -112,7 +146,10 @@ impl Context<'_> {
 
     fn on_downstream_reply(&mut self, from: Link, reply: &JoinReply) {
         let is_new = !self.route.downstream.contains_key(&from);
-        if is_new && self.route.downstream.len() >= MAX_DOWNSTREAM && self.route.interfaces().contains(from.interface) {
+        if is_new
+            && self.route.downstream.len() >= MAX_DOWNSTREAM
+            && self.route.interfaces().contains(from.interface)
+        {
             // Those already listed keep the broadcast going for this one too.
             return self.schedule_reply(Duration::ZERO);
         }
@@ -121,8 +158,18 @@ impl Context<'_> {
         }
         let is_new_interface = !self.route.interfaces().contains(from.interface);
         let expires = self.node.now + self.route.membership_time + ROUND_TRIP;
-        self.route.downstream.insert(from, Downstream { expires, explicit: reply.explicit });
-        self.route.expires = if self.route.source.is_some() { self.route.expires } else { self.route.expires.max(expires) };
+        self.route.downstream.insert(
+            from,
+            Downstream {
+                expires,
+                explicit: reply.explicit,
+            },
+        );
+        self.route.expires = if self.route.source.is_some() {
+            self.route.expires
+        } else {
+            self.route.expires.max(expires)
+        };
         self.route.hold_until = Time::default();
         if self.route.upstream == Some(from) && reply.session == self.route.session {
             // Each has taken the other for its upstream.
@@ -143,6 +190,8 @@ impl Context<'_> {
 
     pub(super) fn expire_downstream(&mut self) {
         self.route.next_expiry = Time::default();
-        self.route.downstream.retain(|_, downstream| downstream.expires > self.node.now);
+        self.route
+            .downstream
+            .retain(|_, downstream| downstream.expires > self.node.now);
     }
 }

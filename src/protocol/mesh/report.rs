@@ -15,7 +15,10 @@ impl Context<'_> {
     }
 
     pub(super) fn on_error(&mut self, from: Link, error: &RouteError) {
-        if error.next_hop.is_some_and(|address| !self.node.is_me(from.interface, address)) {
+        if error
+            .next_hop
+            .is_some_and(|address| !self.node.is_me(from.interface, address))
+        {
             return;
         }
         if self.route.source.is_none() {
@@ -25,7 +28,9 @@ impl Context<'_> {
             }
         } else if error.refused {
             self.note_refusal();
-        } else if error.session == self.route.session || self.node.now - self.route.heard_at >= self.node.settings.min_refresh_interval {
+        } else if error.session == self.route.session
+            || self.node.now - self.route.heard_at >= self.node.settings.min_refresh_interval
+        {
             // Otherwise the query that it asks for has just been sent.
             self.trigger_query();
         }
@@ -33,12 +38,21 @@ impl Context<'_> {
 
     /// A source acts on one error in a minimum refresh interval, so no more are sent. False if it was not.
     pub(super) fn send_error(&mut self, by: Option<Link>, hop_limit: u8, refused: bool) -> bool {
-        let next = &mut self.route.next_error[if refused { 2 } else { usize::from(by.is_none()) }];
+        let next = &mut self.route.next_error[if refused {
+            2
+        } else {
+            usize::from(by.is_none())
+        }];
         if self.node.now < *next {
             return false;
         }
         *next = self.node.now + self.node.settings.min_refresh_interval;
-        let error = RouteError { session: self.route.session, hop_limit, next_hop: by.map(|link| link.address), refused };
+        let error = RouteError {
+            session: self.route.session,
+            hop_limit,
+            next_hop: by.map(|link| link.address),
+            refused,
+        };
         match by {
             Some(link) => self.node.send(link.interface, error),
             None => self.node.broadcast_soon(error),

@@ -111,11 +111,13 @@ impl Route {
     }
 
     pub fn is_past(&self, sequence: Sequence) -> bool {
-        (-LATE_ROUNDS..=0).contains(&sequence.since(self.session.sequence)) || self.past.contains(&Some(sequence))
+        (-LATE_ROUNDS..=0).contains(&sequence.since(self.session.sequence))
+            || self.past.contains(&Some(sequence))
     }
 
     pub fn may_start_round(&mut self, now: Time) -> bool {
-        self.rounds.take(now, MAX_ROUND_RATE, Duration::from_millis(500))
+        self.rounds
+            .take(now, MAX_ROUND_RATE, Duration::from_millis(500))
     }
 
     /// Whether packets of the flow have lately come here.
@@ -135,11 +137,17 @@ impl Route {
     }
 
     pub fn candidate(&self, link: Link) -> Option<&Candidate> {
-        self.round.candidates.iter().find(|candidate| candidate.link == link)
+        self.round
+            .candidates
+            .iter()
+            .find(|candidate| candidate.link == link)
     }
 
     pub fn candidate_mut(&mut self, link: Link) -> Option<&mut Candidate> {
-        self.round.candidates.iter_mut().find(|candidate| candidate.link == link)
+        self.round
+            .candidates
+            .iter_mut()
+            .find(|candidate| candidate.link == link)
     }
 
     /// The upstream's copy of the query.
@@ -152,16 +160,30 @@ impl Route {
     }
 
     pub fn view(&self) -> RouteView {
-        let backups = self.round.backups.iter().filter(|link| Some(**link) != self.upstream).filter_map(|link| self.candidate(*link));
-        let paths = self.chosen().into_iter().chain(backups).map(|candidate| candidate.query.path.clone());
+        let backups = self
+            .round
+            .backups
+            .iter()
+            .filter(|link| Some(**link) != self.upstream)
+            .filter_map(|link| self.candidate(*link));
+        let paths = self
+            .chosen()
+            .into_iter()
+            .chain(backups)
+            .map(|candidate| candidate.query.path.clone());
         RouteView {
             flow: self.flow,
             originator: self.session.originator,
             upstream: self.upstream,
-            hops: self.chosen().map_or(0, |candidate| candidate.query.hop_count.saturating_add(1)),
+            hops: self
+                .chosen()
+                .map_or(0, |candidate| candidate.query.hop_count.saturating_add(1)),
             downstream: self.downstream.keys().copied().collect(),
             paths: paths.filter(|path| !path.is_empty()).collect(),
-            refresh_interval: self.source.as_ref().map_or(self.membership_time / 3, |source| source.interval),
+            refresh_interval: self
+                .source
+                .as_ref()
+                .map_or(self.membership_time / 3, |source| source.interval),
             refused: self.source.as_ref().and_then(|source| source.refused),
         }
     }

@@ -30,13 +30,21 @@ pub struct Source {
 /// It starts at random, so that a restarted source's queries are not taken for old ones.
 pub fn first_session(node: &mut Node, flow: Flow) -> Session {
     let originator = node.identity().unwrap_or(flow.source);
-    Session { originator, source: flow.source, group: flow.group, sequence: Sequence(node.rng.random()) }
+    Session {
+        originator,
+        source: flow.source,
+        group: flow.group,
+        sequence: Sequence(node.rng.random()),
+    }
 }
 
 impl Context<'_> {
     pub(super) fn become_source(&mut self, session: Session) {
         let settings = &self.node.settings;
-        self.route.expires = self.node.now + settings.source_timeout.max(settings.first_packet_wait * (FIRST_QUERIES + 1));
+        self.route.expires = self.node.now
+            + settings
+                .source_timeout
+                .max(settings.first_packet_wait * (FIRST_QUERIES + 1));
         if self.route.source.is_some() {
             return;
         }
@@ -50,18 +58,29 @@ impl Context<'_> {
             query: None,
             automaton: Automaton::new(&settings.feedback),
         });
-        let at = self.node.send_time(Duration::ZERO, self.node.settings.query_jitter);
+        let at = self
+            .node
+            .send_time(Duration::ZERO, self.node.settings.query_jitter);
         self.set(Timer::Refresh, at);
-        self.set(Timer::FirstPackets, at + self.node.settings.first_packet_wait);
+        self.set(
+            Timer::FirstPackets,
+            at + self.node.settings.first_packet_wait,
+        );
     }
 
     pub(super) fn originate(&mut self) {
         self.back_off();
-        let Some(source) = &mut self.route.source else { return };
+        let Some(source) = &mut self.route.source else {
+            return;
+        };
         let (interval, round) = (source.interval, source.rounds);
         source.rounds = round.wrapping_add(1);
         let old = self.route.session;
-        let session = Session { originator: self.node.identity().unwrap_or(old.originator), sequence: old.sequence.next(), ..old };
+        let session = Session {
+            originator: self.node.identity().unwrap_or(old.originator),
+            sequence: old.sequence.next(),
+            ..old
+        };
         let membership_time = self.node.settings.membership_time(interval);
 
         let mut query = JoinQuery::new(session, self.node.settings.hop_limit);
@@ -75,7 +94,10 @@ impl Context<'_> {
             self.annotate(&mut query);
             self.node.stats.queries_originated += 1;
             self.node.broadcast(query.clone());
-            self.route.source.iter_mut().for_each(|source| source.query = Some(query.clone()));
+            self.route
+                .source
+                .iter_mut()
+                .for_each(|source| source.query = Some(query.clone()));
         }
         self.await_feedback();
         self.retime_source();
@@ -83,29 +105,48 @@ impl Context<'_> {
 
     /// Times the next query anew, after the interval or the settings have changed.
     pub(super) fn retime_source(&mut self) {
-        let Some(source) = self.route.source.as_mut().filter(|source| source.rounds > 0 && !source.triggered) else { return };
+        let Some(source) = self
+            .route
+            .source
+            .as_mut()
+            .filter(|source| source.rounds > 0 && !source.triggered)
+        else {
+            return;
+        };
         if self.node.settings.refresh == Refresh::Periodic {
             source.interval = self.node.settings.refresh_interval;
         }
         // The forwarders were told how long to last, and the next query has to come within that.
         let due = self.route.heard_at + source.interval.min(self.route.membership_time);
-        let at = self.node.send_time(due - self.node.now, self.node.settings.query_jitter);
+        let at = self
+            .node
+            .send_time(due - self.node.now, self.node.settings.query_jitter);
         self.set(Timer::Refresh, at);
     }
 
     /// Queries again as soon as the minimum refresh interval allows.
     pub(super) fn trigger_query(&mut self) {
-        let Some(source) = &mut self.route.source else { return };
+        let Some(source) = &mut self.route.source else {
+            return;
+        };
         source.triggered = true;
-        let at = self.node.now.max(self.route.heard_at + self.node.settings.min_refresh_interval);
+        let at = self
+            .node
+            .now
+            .max(self.route.heard_at + self.node.settings.min_refresh_interval);
         self.set_by(Timer::Refresh, at);
     }
 
     pub(super) fn release_first_packets(&mut self) {
-        let Some(source) = &mut self.route.source else { return };
+        let Some(source) = &mut self.route.source else {
+            return;
+        };
         if self.route.downstream.is_empty() && source.rounds < FIRST_QUERIES {
             self.originate();
-            self.set(Timer::FirstPackets, self.node.now + self.node.settings.first_packet_wait);
+            self.set(
+                Timer::FirstPackets,
+                self.node.now + self.node.settings.first_packet_wait,
+            );
         } else {
             source.released = true;
         }

@@ -30,12 +30,19 @@ impl Traffic {
 
     /// Whether there were new packets.
     fn update(&mut self, counters: &FlowCounters) -> bool {
-        let new = counters.packets.checked_sub(self.packets).unwrap_or(counters.packets);
+        let new = counters
+            .packets
+            .checked_sub(self.packets)
+            .unwrap_or(counters.packets);
         if new > 0 && self.packets > 0 {
             // It rises faster than it falls, so that a bursty flow's pauses are not taken for faults.
             let gap = counters.last_packet - self.last_packet;
             let old = self.gap.unwrap_or(gap);
-            self.gap = Some(if gap > old { old + (gap - old).min(old + Duration::from_millis(10)) / 4 } else { old - (old - gap) / 8 });
+            self.gap = Some(if gap > old {
+                old + (gap - old).min(old + Duration::from_millis(10)) / 4
+            } else {
+                old - (old - gap) / 8
+            });
         }
         self.in_this_round += new;
         (self.packets, self.last_packet) = (counters.packets, counters.last_packet);
@@ -50,7 +57,10 @@ impl Context<'_> {
             return;
         }
         if self.route.source.is_some() {
-            self.route.expires = self.route.expires.max(counters.last_packet + self.node.settings.source_timeout);
+            self.route.expires = self
+                .route
+                .expires
+                .max(counters.last_packet + self.node.settings.source_timeout);
         } else if self.is_active() {
             self.measure_loss(counters);
             self.watch_silence();
@@ -59,10 +69,19 @@ impl Context<'_> {
 
     fn measure_loss(&mut self, counters: &FlowCounters) {
         let Some(link) = self.route.asked else { return };
-        let Some(copies) = counters.hops.iter().find(|hop| hop.link == link).map(|hop| hop.copies) else { return };
+        let Some(copies) = counters
+            .hops
+            .iter()
+            .find(|hop| hop.link == link)
+            .map(|hop| hop.copies)
+        else {
+            return;
+        };
         let batch = &mut self.route.traffic.batch;
         match *batch {
-            Some((old, old_copies, old_packets)) if old == link && copies >= old_copies && counters.packets >= old_packets => {
+            Some((old, old_copies, old_packets))
+                if old == link && copies >= old_copies && counters.packets >= old_packets =>
+            {
                 if counters.packets - old_packets < LOSS_BATCH {
                     return;
                 }

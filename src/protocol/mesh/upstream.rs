@@ -21,8 +21,15 @@ impl Context<'_> {
     }
 
     pub(super) fn is_usable(&self, candidate: &Candidate) -> bool {
-        let through_us = self.node.identity().is_some_and(|us| candidate.query.path.contains(&us));
-        !through_us && !self.node.neighbors.is_blacklisted(candidate.link, self.node.now)
+        let through_us = self
+            .node
+            .identity()
+            .is_some_and(|us| candidate.query.path.contains(&us));
+        !through_us
+            && !self
+                .node
+                .neighbors
+                .is_blacklisted(candidate.link, self.node.now)
     }
 
     /// Takes the best copy heard so far, until a reply has named one. Of equals, the first stays.
@@ -38,14 +45,26 @@ impl Context<'_> {
             return;
         }
         let current = self.route.chosen();
-        let is_safe = |candidate: &Candidate| !candidate.late || current.is_none_or(|current| self.may_replace(current, candidate));
-        let candidates = self.route.round.candidates.iter().filter(|c| Some(c.link) == self.route.upstream || is_safe(c));
-        self.route.upstream = candidates.filter(|c| self.is_usable(c)).min_by_key(|c| self.rank(c)).map(|c| c.link);
+        let is_safe = |candidate: &Candidate| {
+            !candidate.late || current.is_none_or(|current| self.may_replace(current, candidate))
+        };
+        let candidates = self
+            .route
+            .round
+            .candidates
+            .iter()
+            .filter(|c| Some(c.link) == self.route.upstream || is_safe(c));
+        self.route.upstream = candidates
+            .filter(|c| self.is_usable(c))
+            .min_by_key(|c| self.rank(c))
+            .map(|c| c.link);
     }
 
     /// The upstream has not acknowledged any of our replies.
     pub(super) fn blacklist_upstream(&mut self) {
-        let Some(link) = self.route.upstream else { return };
+        let Some(link) = self.route.upstream else {
+            return;
+        };
         if let Some(neighbor) = self.node.neighbors.get_mut(link) {
             neighbor.blacklisted_until = self.node.now + self.node.settings.blacklist_timeout;
             // A neighbour that has moved away is no fault to warn of.
@@ -57,8 +76,16 @@ impl Context<'_> {
     }
 
     pub(super) fn lose_candidate(&mut self, link: Link) {
-        self.route.round.candidates.retain(|candidate| candidate.link != link);
-        if self.route.upstream.take_if(|upstream| *upstream == link).is_none() {
+        self.route
+            .round
+            .candidates
+            .retain(|candidate| candidate.link != link);
+        if self
+            .route
+            .upstream
+            .take_if(|upstream| *upstream == link)
+            .is_none()
+        {
             return;
         }
         self.cancel(Timer::Ack);
@@ -78,9 +105,16 @@ impl Context<'_> {
     }
 
     fn best_alternative(&self) -> Option<Link> {
-        let candidates = self.route.round.candidates.iter().filter(|c| self.is_usable(c) && !self.route.downstream.contains_key(&c.link));
+        let candidates = self
+            .route
+            .round
+            .candidates
+            .iter()
+            .filter(|c| self.is_usable(c) && !self.route.downstream.contains_key(&c.link));
         // Without a path, a late copy may be from our own branch.
-        candidates.min_by_key(|c| (c.late && c.query.path.is_empty(), self.rank(c))).map(|c| c.link)
+        candidates
+            .min_by_key(|c| (c.late && c.query.path.is_empty(), self.rank(c)))
+            .map(|c| c.link)
     }
 
     /// Asks `link` for the flow, now.

@@ -12,13 +12,21 @@ pub struct History {
 
 impl History {
     pub fn new(first: Sequence) -> Self {
-        Self { last: first, arrived: 1, length: 1 }
+        Self {
+            last: first,
+            arrived: 1,
+            length: 1,
+        }
     }
 
     pub fn after(self, sequence: Sequence) -> Self {
         match u32::try_from(sequence.since(self.last)) {
             Ok(0) => self,
-            Ok(steps @ 1..u16::BITS) => Self { last: sequence, arrived: self.arrived << steps | 1, length: (self.length + steps).min(u16::BITS) },
+            Ok(steps @ 1..u16::BITS) => Self {
+                last: sequence,
+                arrived: self.arrived << steps | 1,
+                length: (self.length + steps).min(u16::BITS),
+            },
             // The neighbour has restarted.
             _ => Self::new(sequence),
         }
@@ -31,7 +39,9 @@ impl History {
 
 #[test]
 fn gaps_count_as_loss_across_the_wrap_and_a_restart_does_not() {
-    let history = History::new(Sequence(65534)).after(Sequence(65535)).after(Sequence(1));
+    let history = History::new(Sequence(65534))
+        .after(Sequence(65535))
+        .after(Sequence(1));
     assert_eq!(history.loss(), 0.25);
     assert_eq!(history.after(Sequence(30000)).loss(), 0.0);
 }

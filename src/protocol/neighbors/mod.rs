@@ -53,12 +53,17 @@ pub struct Heard {
 
 impl Neighbor {
     pub fn is_symmetric(&self) -> bool {
-        self.hello.as_ref().is_some_and(|hello| hello.hears_us.is_some())
+        self.hello
+            .as_ref()
+            .is_some_and(|hello| hello.hears_us.is_some())
     }
 
     /// The share of its packets that we miss.
     pub fn loss(&self) -> Option<f64> {
-        match (self.hello.as_ref().map(|hello| hello.history.loss()), self.data_loss) {
+        match (
+            self.hello.as_ref().map(|hello| hello.history.loss()),
+            self.data_loss,
+        ) {
             (Some(hellos), Some(data)) => Some(f64::midpoint(hellos, data)),
             (hellos, data) => hellos.or(data),
         }
@@ -67,18 +72,30 @@ impl Neighbor {
     /// It sent `copies` to us of the last `packets` of a flow that it relays.
     pub fn count_data(&mut self, copies: u64, packets: u64) {
         let loss = 1.0 - (copies as f64 / packets as f64).min(1.0);
-        self.data_loss = Some(self.data_loss.map_or(loss, |old| old + DATA_LOSS_GAIN * (loss - old)));
+        self.data_loss = Some(
+            self.data_loss
+                .map_or(loss, |old| old + DATA_LOSS_GAIN * (loss - old)),
+        );
     }
 
     /// `ours` is our address on the link.
     pub fn hear(&mut self, hello: &Hello, ours: IpAddr) {
-        let us = hello.neighbors.iter().find(|(address, _)| *address == ours).map(|(_, state)| state);
+        let us = hello
+            .neighbors
+            .iter()
+            .find(|(address, _)| *address == ours)
+            .map(|(_, state)| state);
         let old = self.hello.take();
         let (old_hears_us, old_passes_us_over) = match &old {
             Some(old) if hello.partial => (old.hears_us, old.passes_us_over),
             _ => (None, false),
         };
-        let mut neighbors: Vec<IpAddr> = hello.neighbors.iter().filter(|(_, state)| state.symmetric).map(|(address, _)| *address).collect();
+        let mut neighbors: Vec<IpAddr> = hello
+            .neighbors
+            .iter()
+            .filter(|(_, state)| state.symmetric)
+            .map(|(address, _)| *address)
+            .collect();
         neighbors.sort_unstable();
         if us.is_some() {
             self.blacklisted_until = Time::default();
@@ -86,17 +103,29 @@ impl Neighbor {
         self.hello = Some(Heard {
             identity: hello.originator,
             validity: hello.validity,
-            history: old.map_or(History::new(hello.sequence), |old| old.history.after(hello.sequence)),
-            hears_us: us.map(|state| f64::from(state.reception) / 15.0).or(old_hears_us),
-            passes_us_over: us.map_or(old_passes_us_over, |state| hello.selects_relays && state.symmetric && !state.relay),
+            history: old.map_or(History::new(hello.sequence), |old| {
+                old.history.after(hello.sequence)
+            }),
+            hears_us: us
+                .map(|state| f64::from(state.reception) / 15.0)
+                .or(old_hears_us),
+            passes_us_over: us.map_or(old_passes_us_over, |state| {
+                hello.selects_relays && state.symmetric && !state.relay
+            }),
             neighbors,
-            battery: hello.battery.map(|percent| f64::from(percent.min(100)) / 100.0),
+            battery: hello
+                .battery
+                .map(|percent| f64::from(percent.min(100)) / 100.0),
             bandwidth_in_use: BitRate::kbps(hello.bandwidth_in_use.unwrap_or(0).into()),
         });
     }
 
     fn expires(&self) -> Time {
-        self.last_heard + self.hello.as_ref().map_or(QUIET_TIMEOUT, |hello| hello.validity)
+        self.last_heard
+            + self
+                .hello
+                .as_ref()
+                .map_or(QUIET_TIMEOUT, |hello| hello.validity)
     }
 }
 
@@ -124,24 +153,44 @@ impl Neighbors {
     }
 
     pub fn is_blacklisted(&self, link: Link, now: Time) -> bool {
-        self.get(link).is_some_and(|neighbor| neighbor.blacklisted_until > now)
+        self.get(link)
+            .is_some_and(|neighbor| neighbor.blacklisted_until > now)
     }
 
     /// Whether this node is to pass on a flood that came from `link`, under multipoint relaying.
     pub fn chose_us(&self, link: Link) -> bool {
-        !self.get(link).and_then(|neighbor| neighbor.hello.as_ref()).is_some_and(|hello| hello.passes_us_over)
+        !self
+            .get(link)
+            .and_then(|neighbor| neighbor.hello.as_ref())
+            .is_some_and(|hello| hello.passes_us_over)
     }
 
     /// What the neighbours have promised to admitted flows.
     pub fn bandwidth_in_use(&self) -> BitRate {
-        BitRate(self.table.values().flat_map(|neighbor| &neighbor.hello).map(|hello| hello.bandwidth_in_use.0).sum())
+        BitRate(
+            self.table
+                .values()
+                .flat_map(|neighbor| &neighbor.hello)
+                .map(|hello| hello.bandwidth_in_use.0)
+                .sum(),
+        )
     }
 
     /// Notes a packet from `link`, with its Hello if it had one. Gives whether the neighbour is new,
     /// or `None` if there is no room for it.
-    pub(super) fn heard(&mut self, link: Link, now: Time, hello: Option<(&Hello, IpAddr)>, limit: usize) -> Option<bool> {
+    pub(super) fn heard(
+        &mut self,
+        link: Link,
+        now: Time,
+        hello: Option<(&Hello, IpAddr)>,
+        limit: usize,
+    ) -> Option<bool> {
         let count = self.table.len();
-        let neighbor = if count < limit { self.table.entry(link).or_default() } else { self.table.get_mut(&link)? };
+        let neighbor = if count < limit {
+            self.table.entry(link).or_default()
+        } else {
+            self.table.get_mut(&link)?
+        };
         neighbor.last_heard = now;
         if let Some((hello, ours)) = hello {
             neighbor.hear(hello, ours);
@@ -160,15 +209,28 @@ impl Neighbors {
         if self.sweep_at.is_none_or(|at| at > now) {
             return Vec::new();
         }
-        let gone = self.table.extract_if(.., |_, neighbor| neighbor.expires() <= now);
-        let lost = gone.filter(|(_, neighbor)| neighbor.hello.is_some()).map(|(link, _)| link).collect();
+        let gone = self
+            .table
+            .extract_if(.., |_, neighbor| neighbor.expires() <= now);
+        let lost = gone
+            .filter(|(_, neighbor)| neighbor.hello.is_some())
+            .map(|(link, _)| link)
+            .collect();
         // A floor under the next sweep bounds the work when a full table expires one by one.
-        self.sweep_at = self.table.values().map(Neighbor::expires).min().map(|at| at.max(now + Duration::from_millis(20)));
+        self.sweep_at = self
+            .table
+            .values()
+            .map(Neighbor::expires)
+            .min()
+            .map(|at| at.max(now + Duration::from_millis(20)));
         lost
     }
 
     pub(super) fn remove_where(&mut self, gone: impl Fn(Link) -> bool) -> Vec<Link> {
-        self.table.extract_if(.., |link, _| gone(*link)).map(|(link, _)| link).collect()
+        self.table
+            .extract_if(.., |link, _| gone(*link))
+            .map(|(link, _)| link)
+            .collect()
     }
 
     /// NCR: |A ∩ B| / |A ∪ B| over the neighbour sets at the last two Hellos. 1 is no change.
@@ -179,19 +241,25 @@ impl Neighbors {
     pub(super) fn update_change_ratio(&mut self) {
         let current: BTreeSet<Link> = self.table.keys().copied().collect();
         let all = current.union(&self.previous).count();
-        self.change_ratio = (all > 0).then(|| current.intersection(&self.previous).count() as f64 / all as f64);
+        self.change_ratio =
+            (all > 0).then(|| current.intersection(&self.previous).count() as f64 / all as f64);
         self.previous = current;
     }
 
     pub(super) fn set_relays(&mut self, relays: &BTreeSet<Link>) {
-        self.table.iter_mut().for_each(|(link, neighbor)| neighbor.is_relay = relays.contains(link));
+        self.table
+            .iter_mut()
+            .for_each(|(link, neighbor)| neighbor.is_relay = relays.contains(link));
     }
 
     pub(super) fn views(&self, now: Time) -> impl Iterator<Item = NeighborView> {
         self.iter().map(move |(link, neighbor)| NeighborView {
             link,
             last_heard: now - neighbor.last_heard,
-            symmetric: neighbor.hello.as_ref().map(|hello| hello.hears_us.is_some()),
+            symmetric: neighbor
+                .hello
+                .as_ref()
+                .map(|hello| hello.hears_us.is_some()),
             blacklisted: neighbor.blacklisted_until > now,
             loss: neighbor.loss(),
             reading: neighbor.reading,

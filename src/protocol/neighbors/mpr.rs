@@ -11,8 +11,14 @@ use crate::protocol::Link;
 const MAX_CANDIDATES: usize = 128;
 
 /// Covers each two-hop neighbour `coverage` times where that can be done. `None` if there are too many.
-pub fn select_relays(neighbors: &Neighbors, is_us: impl Fn(IpAddr) -> bool, coverage: u8) -> Option<BTreeSet<Link>> {
-    let symmetric = neighbors.iter().filter(|(_, neighbor)| neighbor.is_symmetric());
+pub fn select_relays(
+    neighbors: &Neighbors,
+    is_us: impl Fn(IpAddr) -> bool,
+    coverage: u8,
+) -> Option<BTreeSet<Link>> {
+    let symmetric = neighbors
+        .iter()
+        .filter(|(_, neighbor)| neighbor.is_symmetric());
     let one_hop: BTreeSet<IpAddr> = symmetric.clone().map(|(link, _)| link.address).collect();
     if symmetric.clone().count() > MAX_CANDIDATES {
         return None;
@@ -23,7 +29,11 @@ pub fn select_relays(neighbors: &Neighbors, is_us: impl Fn(IpAddr) -> bool, cove
     let mut offers: Vec<u8> = Vec::new();
     let mut candidates: Vec<(Link, Vec<usize>)> = Vec::new();
     for (link, neighbor) in symmetric {
-        let beyond = neighbor.hello.iter().flat_map(|hello| &hello.neighbors).filter(|a| !one_hop.contains(a) && !is_us(**a));
+        let beyond = neighbor
+            .hello
+            .iter()
+            .flat_map(|hello| &hello.neighbors)
+            .filter(|a| !one_hop.contains(a) && !is_us(**a));
         let reach = beyond.map(|address| {
             let number = *numbers.entry(*address).or_insert(offers.len());
             offers.resize(offers.len().max(number + 1), 0);
@@ -39,12 +49,20 @@ pub fn select_relays(neighbors: &Neighbors, is_us: impl Fn(IpAddr) -> bool, cove
         // First those that some node cannot do without, then whichever reaches most of the rest.
         let merit = |(link, reach): &(Link, Vec<usize>)| {
             let needed = reach.iter().any(|&n| offers[n] <= coverage);
-            (needed, reach.iter().filter(|&&n| wanted[n] > 0).count(), Reverse(*link))
+            (
+                needed,
+                reach.iter().filter(|&&n| wanted[n] > 0).count(),
+                Reverse(*link),
+            )
         };
         let best = (0..candidates.len()).max_by_key(|&i| merit(&candidates[i]));
-        let Some(best) = best.filter(|&i| merit(&candidates[i]).1 > 0) else { return Some(relays) };
+        let Some(best) = best.filter(|&i| merit(&candidates[i]).1 > 0) else {
+            return Some(relays);
+        };
         let (link, reach) = candidates.swap_remove(best);
-        reach.iter().for_each(|&n| wanted[n] = wanted[n].saturating_sub(1));
+        reach
+            .iter()
+            .for_each(|&n| wanted[n] = wanted[n].saturating_sub(1));
         relays.insert(link);
     }
 }

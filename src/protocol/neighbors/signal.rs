@@ -18,7 +18,12 @@ pub struct SignalHistory {
 
 impl SignalHistory {
     pub fn record(&mut self, now: Time, signal: Dbm, window: Duration) {
-        while self.samples.len() >= MAX_SAMPLES || self.samples.front().is_some_and(|(at, _)| now - *at > window) {
+        while self.samples.len() >= MAX_SAMPLES
+            || self
+                .samples
+                .front()
+                .is_some_and(|(at, _)| now - *at > window)
+        {
             self.samples.pop_front();
         }
         self.samples.push_back((now, signal));
@@ -27,7 +32,11 @@ impl SignalHistory {
     /// How long until the signal reaches `threshold`. `None` unless it has fallen by more than its noise.
     pub fn time_to_break(&self, now: Time, threshold: Dbm) -> Option<Duration> {
         let start = self.samples.front()?.0;
-        let points: Vec<(f64, f64)> = self.samples.iter().map(|(at, dbm)| ((*at - start).as_secs_f64(), dbm.0.into())).collect();
+        let points: Vec<(f64, f64)> = self
+            .samples
+            .iter()
+            .map(|(at, dbm)| ((*at - start).as_secs_f64(), dbm.0.into()))
+            .collect();
         if !is_falling(&points) {
             return None;
         }
@@ -38,7 +47,9 @@ impl SignalHistory {
 
 /// Whether a line through the samples falls by over one step of the reading, and by three standard errors.
 fn is_falling(points: &[(f64, f64)]) -> bool {
-    let Some(line) = Line::fit(points).filter(|_| points.len() >= 3) else { return false };
+    let Some(line) = Line::fit(points).filter(|_| points.len() >= 3) else {
+        return false;
+    };
     let residuals: f64 = points.iter().map(|(t, y)| (y - line.at(*t)).powi(2)).sum();
     let error = (residuals / (points.len() - 2) as f64 / line.spread).sqrt();
     line.at(points[0].0) - line.at(points[points.len() - 1].0) > 1.5 && -line.slope > 3.0 * error
@@ -47,13 +58,20 @@ fn is_falling(points: &[(f64, f64)]) -> bool {
 /// The later time at which the fitted curve reaches `threshold`. Points are seconds and dBm.
 fn break_time(points: &[(f64, f64)], threshold: f64) -> Option<f64> {
     // 1/√P, scaled to be 1 at the threshold.
-    let curve: Vec<(f64, f64)> = points.iter().map(|(t, dbm)| (*t, 10f64.powf((threshold - dbm) / 20.0))).collect();
+    let curve: Vec<(f64, f64)> = points
+        .iter()
+        .map(|(t, dbm)| (*t, 10f64.powf((threshold - dbm) / 20.0)))
+        .collect();
     let line = Line::fit(&curve)?;
     // The curvature is the fit of what the line leaves of y to what a line leaves of t².
     let squares = Line::fit(&curve.iter().map(|(t, _)| (*t, t * t)).collect::<Vec<_>>())?;
     let bend = |t: f64| t * t - squares.at(t);
-    let a = curve.iter().map(|(t, y)| bend(*t) * y).sum::<f64>() / curve.iter().map(|(t, _)| bend(*t).powi(2)).sum::<f64>();
-    let (b, c) = (line.slope - a * squares.slope, line.at(0.0) - a * squares.at(0.0) - 1.0);
+    let a = curve.iter().map(|(t, y)| bend(*t) * y).sum::<f64>()
+        / curve.iter().map(|(t, _)| bend(*t).powi(2)).sum::<f64>();
+    let (b, c) = (
+        line.slope - a * squares.slope,
+        line.at(0.0) - a * squares.at(0.0) - 1.0,
+    );
     if a > 1e-9 {
         // With no root, the whole curve is out of range already.
         Some((-b + (b * b - 4.0 * a * c).max(0.0).sqrt()) / (2.0 * a))
@@ -73,10 +91,20 @@ struct Line {
 impl Line {
     fn fit(points: &[(f64, f64)]) -> Option<Self> {
         let count = points.len() as f64;
-        let mean = points.iter().fold((0.0, 0.0), |sum, (t, y)| (sum.0 + t / count, sum.1 + y / count));
+        let mean = points.iter().fold((0.0, 0.0), |sum, (t, y)| {
+            (sum.0 + t / count, sum.1 + y / count)
+        });
         let spread: f64 = points.iter().map(|(t, _)| (t - mean.0).powi(2)).sum();
-        let slope = points.iter().map(|(t, y)| (t - mean.0) * (y - mean.1)).sum::<f64>() / spread;
-        (spread > 1e-9).then_some(Self { mean, slope, spread })
+        let slope = points
+            .iter()
+            .map(|(t, y)| (t - mean.0) * (y - mean.1))
+            .sum::<f64>()
+            / spread;
+        (spread > 1e-9).then_some(Self {
+            mean,
+            slope,
+            spread,
+        })
     }
 
     fn at(&self, t: f64) -> f64 {
@@ -96,7 +124,11 @@ mod tests {
     fn history(dbm: impl Fn(f64) -> f64, until: u64) -> (SignalHistory, Time) {
         let mut history = SignalHistory::default();
         for half in 0..=2 * until {
-            history.record(Time(half * 500_000_000), Dbm(dbm(half as f64 / 2.0).round() as i8), Duration::from_secs(8));
+            history.record(
+                Time(half * 500_000_000),
+                Dbm(dbm(half as f64 / 2.0).round() as i8),
+                Duration::from_secs(8),
+            );
         }
         (history, Time(until * 1_000_000_000))
     }

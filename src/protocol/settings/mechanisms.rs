@@ -47,7 +47,13 @@ pub struct FuzzyRule {
 impl Default for FuzzySettings {
     fn default() -> Self {
         let (low, medium, high) = (Some(Level::Low), Some(Level::Medium), Some(Level::High));
-        let rule = |bandwidth, power, speed, loss, weight| FuzzyRule { bandwidth, power, speed, loss, weight };
+        let rule = |bandwidth, power, speed, loss, weight| FuzzyRule {
+            bandwidth,
+            power,
+            speed,
+            loss,
+            weight,
+        };
         Self {
             policy: 0,
             plain_every: 5,
@@ -117,7 +123,11 @@ pub struct PredictionSettings {
 
 impl Default for PredictionSettings {
     fn default() -> Self {
-        Self { threshold: Dbm(-82), critical_period: Duration::from_secs(3), window: Duration::from_secs(10) }
+        Self {
+            threshold: Dbm(-82),
+            critical_period: Duration::from_secs(3),
+            window: Duration::from_secs(10),
+        }
     }
 }
 
@@ -150,7 +160,12 @@ pub struct NcrSettings {
 
 impl Default for NcrSettings {
     fn default() -> Self {
-        Self { collect_time: Duration::from_millis(60), max_relays: 2, paths: 3, hold_time: Duration::from_secs(1) }
+        Self {
+            collect_time: Duration::from_millis(60),
+            max_relays: 2,
+            paths: 3,
+            hold_time: Duration::from_secs(1),
+        }
     }
 }
 
@@ -165,6 +180,9 @@ pub struct QosSettings {
 
 impl Default for QosSettings {
     fn default() -> Self {
-        Self { bandwidth: BitRate::kbps(128), usable_share: 0.7 }
+        Self {
+            bandwidth: BitRate::kbps(128),
+            usable_share: 0.7,
+        }
     }
 }

@@ -1,6 +1,7 @@
 //! Every key of the router, with its default. `docs/configuration.md` explains them.
 
 mod groups;
+mod mechanisms;
 mod names;
 mod validate;
 mod variant;
@@ -10,7 +11,10 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use super::BitRate;
+
 pub use groups::{GroupPolicy, GroupSettings};
+pub use mechanisms::*;
 pub(crate) use names::named_enum;
 pub use validate::BadSetting;
 pub use variant::{
@@ -59,6 +63,15 @@ pub struct Settings {
     #[serde(with = "humantime_serde")]
     pub neighbor_timeout: Option<Duration>,
 
+    /// The radio's bit rate, where no reading tells it.
+    pub channel_capacity: BitRate,
+
+    pub fuzzy: FuzzySettings,
+    pub feedback: FeedbackSettings,
+    pub prediction: PredictionSettings,
+    pub mpr: MprSettings,
+    pub ncr: NcrSettings,
+    pub qos: QosSettings,
     pub limits: Limits,
     #[serde(rename = "group")]
     pub groups: Vec<GroupSettings>,
@@ -90,6 +103,13 @@ impl Default for Settings {
             hop_limit: 64,
             hello_interval: ms(2000),
             neighbor_timeout: None,
+            channel_capacity: BitRate::kbps(6000),
+            fuzzy: FuzzySettings::default(),
+            feedback: FeedbackSettings::default(),
+            prediction: PredictionSettings::default(),
+            mpr: MprSettings::default(),
+            ncr: NcrSettings::default(),
+            qos: QosSettings::default(),
             limits: Limits::default(),
             groups: Vec::new(),
         }
@@ -97,6 +117,39 @@ impl Default for Settings {
 }
 
 impl Settings {
+    /// How long routes and forwarders last, when the next query is due in `interval`.
+    pub fn membership_time(&self, interval: Duration) -> Duration {
+        let intervals = self.forwarding_timeout.map_or(3.0, |timeout| {
+            timeout.div_duration_f64(self.refresh_interval)
+        });
+        interval.mul_f64(intervals)
+    }
+
+    pub fn neighbor_timeout(&self) -> Duration {
+        self.neighbor_timeout.unwrap_or(3 * self.hello_interval)
+    }
+
+    pub fn uses_mpr(&self) -> bool {
+        self.query_filters.contains(&QueryFilter::Mpr)
+    }
+
+    /// Whether a flow that falls silent starts a repair.
+    pub fn watches_silence(&self) -> bool {
+        self.repair.contains(&Repair::Backup) || self.repair.contains(&Repair::Local)
+    }
+
+    pub fn sample_interval(&self) -> Duration {
+        Duration::from_millis(if self.watches_silence() { 50 } else { 250 })
+    }
+
+    pub fn uses_readings(&self) -> bool {
+        self.query_filters.contains(&QueryFilter::Fuzzy)
+            || self.repair.contains(&Repair::Prediction)
+            || self.upstream == Upstream::Cheapest
+            || self.admission != Admission::None
+            || self.variant.engine() == EngineKind::SourceTree
+    }
+
     /// What holds for a group's address, or for all of a range.
     pub fn policy(&self, groups: impl Into<IpNet>) -> GroupPolicy {
         GroupPolicy::of(
@@ -126,8 +179,8 @@ impl Default for Limits {
             neighbors: 1024,
             flows: 4096,
             held_packets: 1024,
-            queries_per_originator: 500,
-            queries_per_neighbor: 2000,
+            queries_per_originator: 1500,
+            queries_per_neighbor: 3000,
         }
     }
 }

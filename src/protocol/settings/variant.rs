@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Settings, named_enum};
+use super::{MprSettings, Settings, named_enum};
 
 named_enum! {
     #[derive(Default)]
@@ -138,6 +138,8 @@ impl Settings {
                 query_filters: vec![QueryFilter::Mpr],
                 upstream: Upstream::Stable,
                 repair: vec![Repair::Backup],
+                // With one relay to each two-hop neighbour, a receiver would hear of only one path.
+                mpr: MprSettings { coverage: 3 },
                 hello_interval: seconds(1),
                 ..base
             },

@@ -13,22 +13,44 @@ impl Context<'_> {
     /// At the source: what its query is to ask for, in kb/s.
     pub(super) fn bandwidth_needed(&self) -> Option<u32> {
         let settings = &self.node.settings;
-        self.checks_bandwidth().then(|| kilobits(settings.policy(self.route.flow.group).bandwidth.unwrap_or(settings.qos.bandwidth)))
+        self.checks_bandwidth().then(|| {
+            kilobits(
+                settings
+                    .policy(self.route.flow.group)
+                    .bandwidth
+                    .unwrap_or(settings.qos.bandwidth),
+            )
+        })
     }
 
     /// What the current round asks for.
     fn need(&self) -> BitRate {
-        let asked = if self.route.source.is_some() { self.bandwidth_needed() } else { self.route.chosen().and_then(|upstream| upstream.query.bandwidth) };
+        let asked = if self.route.source.is_some() {
+            self.bandwidth_needed()
+        } else {
+            self.route
+                .chosen()
+                .and_then(|upstream| upstream.query.bandwidth)
+        };
         BitRate::kbps(asked.unwrap_or(0).into())
     }
 
     /// A node shares the channel with its neighbours, so it needs room for each `senders` of the flow
     /// that it hears. A flow that already runs here is counted in what is in use.
     fn has_room(&self, kilobits: Option<u32>, senders: u8) -> bool {
-        let Some(need) = kilobits.filter(|_| self.checks_bandwidth()).map(|need| BitRate::kbps(need.into())) else { return true };
+        let Some(need) = kilobits
+            .filter(|_| self.checks_bandwidth())
+            .map(|need| BitRate::kbps(need.into()))
+        else {
+            return true;
+        };
         let in_use = self.node.bandwidth_in_use.0 + self.node.neighbors.bandwidth_in_use().0;
-        let free = self.node.channel_capacity().as_f64() * self.node.settings.qos.usable_share - in_use as f64;
-        let is_running = self.route.reserved >= need || self.is_member() && self.route.asked.is_some() && self.route.is_running(self.node.now);
+        let free = self.node.channel_capacity().as_f64() * self.node.settings.qos.usable_share
+            - in_use as f64;
+        let is_running = self.route.reserved >= need
+            || self.is_member()
+                && self.route.asked.is_some()
+                && self.route.is_running(self.node.now);
         is_running || need.as_f64() * f64::from(senders) <= free
     }
 
@@ -56,8 +78,15 @@ impl Context<'_> {
     }
 
     pub fn note_refusal(&mut self) {
-        let refusal = Refusal::Bandwidth { needed: self.need() };
-        if let Some(source) = self.route.source.as_mut().filter(|_| self.route.downstream.is_empty()) {
+        let refusal = Refusal::Bandwidth {
+            needed: self.need(),
+        };
+        if let Some(source) = self
+            .route
+            .source
+            .as_mut()
+            .filter(|_| self.route.downstream.is_empty())
+        {
             source.refused = Some(refusal);
         }
     }
@@ -68,11 +97,17 @@ impl Context<'_> {
     }
 
     pub fn update_reservation(&mut self) {
-        let reserved = if self.route.downstream.is_empty() { BitRate(0) } else { self.need().max(self.route.reserved) };
+        let reserved = if self.route.downstream.is_empty() {
+            BitRate(0)
+        } else {
+            self.need().max(self.route.reserved)
+        };
         let old = std::mem::replace(&mut self.route.reserved, reserved);
         self.node.bandwidth_in_use = BitRate(self.node.bandwidth_in_use.0 - old.0 + reserved.0);
         let is_admitted = self.is_admitted();
-        let Some(source) = &mut self.route.source else { return };
+        let Some(source) = &mut self.route.source else {
+            return;
+        };
         source.refused.take_if(|_| is_admitted);
         if let Some(refusal) = source.refused.filter(|_| source.released) {
             self.node.notice(Notice::Refused(self.route.flow, refusal));

@@ -7,7 +7,18 @@ impl Context<'_> {
     /// Sets the interval that follows the query about to be sent.
     pub fn back_off(&mut self) {
         let settings = &self.node.settings;
-        let Some(source) = self.route.source.as_mut().filter(|_| settings.refresh == Refresh::Backoff) else { return };
-        source.interval = if source.triggered || !source.released { settings.min_refresh_interval } else { (2 * source.interval).min(settings.refresh_interval) };
+        let Some(source) = self
+            .route
+            .source
+            .as_mut()
+            .filter(|_| settings.refresh == Refresh::Backoff)
+        else {
+            return;
+        };
+        source.interval = if source.triggered || !source.released {
+            settings.min_refresh_interval
+        } else {
+            (2 * source.interval).min(settings.refresh_interval)
+        };
     }
 }

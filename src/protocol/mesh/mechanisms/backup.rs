@@ -10,22 +10,46 @@ use crate::wire::JoinReply;
 impl Context<'_> {
     /// At a receiver, once its primary path is chosen: replies along the next best that share no node.
     pub fn prepare_backups(&mut self) {
-        let Some(primary) = self.route.chosen().filter(|_| self.repairs_by(Repair::Backup) && self.is_member()) else { return };
+        let Some(primary) = self
+            .route
+            .chosen()
+            .filter(|_| self.repairs_by(Repair::Backup) && self.is_member())
+        else {
+            return;
+        };
         let originator = self.route.session.originator;
-        let relays = |candidate: &Candidate| -> Vec<IpAddr> { candidate.query.path.iter().copied().filter(|node| *node != originator).collect() };
+        let relays = |candidate: &Candidate| -> Vec<IpAddr> {
+            candidate
+                .query
+                .path
+                .iter()
+                .copied()
+                .filter(|node| *node != originator)
+                .collect()
+        };
         let mut taken = relays(primary);
-        let mut others: Vec<&Candidate> = self.route.round.candidates.iter().filter(|c| c.link != primary.link && self.is_usable(c)).collect();
+        let mut others: Vec<&Candidate> = self
+            .route
+            .round
+            .candidates
+            .iter()
+            .filter(|c| c.link != primary.link && self.is_usable(c))
+            .collect();
         others.sort_by_key(|candidate| self.rank(candidate));
         others.retain(|candidate| {
             let relays = relays(candidate);
-            let is_disjoint = !candidate.query.path.is_empty() && relays.iter().all(|node| !taken.contains(node));
+            let is_disjoint =
+                !candidate.query.path.is_empty() && relays.iter().all(|node| !taken.contains(node));
             if is_disjoint {
                 taken.extend(relays);
             }
             is_disjoint
         });
         others.truncate(usize::from(self.node.settings.ncr.paths) - 1);
-        let backups: Vec<(Link, Vec<IpAddr>)> = others.iter().map(|candidate| (candidate.link, candidate.query.path.clone())).collect();
+        let backups: Vec<(Link, Vec<IpAddr>)> = others
+            .iter()
+            .map(|candidate| (candidate.link, candidate.query.path.clone()))
+            .collect();
         for (link, path) in backups {
             self.route.round.backups.push(link);
             self.send_backup_reply(link, path);
@@ -36,15 +60,36 @@ impl Context<'_> {
         // The source has nothing to prepare.
         if path.len() > 1 {
             self.node.stats.replies_sent += 1;
-            self.node.send(link.interface, JoinReply { next_hop: Some(link.address), backup: true, path, ..JoinReply::new(self.route.session) });
+            self.node.send(
+                link.interface,
+                JoinReply {
+                    next_hop: Some(link.address),
+                    backup: true,
+                    path,
+                    ..JoinReply::new(self.route.session)
+                },
+            );
         }
     }
 
     /// Makes the path's previous node our upstream, unless we are already relaying by another.
     pub fn on_backup_reply(&mut self, reply: &JoinReply) {
-        let Some((_, before_us)) = reply.path.split_last().filter(|_| reply.session == self.route.session) else { return };
-        let previous = self.route.round.candidates.iter().find(|c| !before_us.is_empty() && c.query.path.last() == before_us.last());
-        if let Some(link) = previous.filter(|candidate| self.is_usable(candidate)).map(|candidate| candidate.link)
+        let Some((_, before_us)) = reply
+            .path
+            .split_last()
+            .filter(|_| reply.session == self.route.session)
+        else {
+            return;
+        };
+        let previous = self
+            .route
+            .round
+            .candidates
+            .iter()
+            .find(|c| !before_us.is_empty() && c.query.path.last() == before_us.last());
+        if let Some(link) = previous
+            .filter(|candidate| self.is_usable(candidate))
+            .map(|candidate| candidate.link)
             && !self.route.round.committed
         {
             self.route.upstream = Some(link);
@@ -53,8 +98,14 @@ impl Context<'_> {
     }
 
     pub(super) fn take_backup(&mut self) -> bool {
-        let is_usable = |link: &Link| self.route.candidate(*link).is_some_and(|candidate| self.is_usable(candidate));
-        let Some(link) = self.route.round.backups.iter().copied().find(is_usable) else { return false };
+        let is_usable = |link: &Link| {
+            self.route
+                .candidate(*link)
+                .is_some_and(|candidate| self.is_usable(candidate))
+        };
+        let Some(link) = self.route.round.backups.iter().copied().find(is_usable) else {
+            return false;
+        };
         self.node.stats.repairs += 1;
         self.move_to(link);
         true

@@ -8,7 +8,10 @@ use crate::protocol::mesh::Context;
 use crate::wire::JoinQuery;
 
 pub fn metric(query: &JoinQuery) -> Metric {
-    (query.new_forwarders.unwrap_or(query.hop_count).into(), query.hop_count)
+    (
+        query.new_forwarders.unwrap_or(query.hop_count).into(),
+        query.hop_count,
+    )
 }
 
 impl Context<'_> {
@@ -20,7 +23,12 @@ impl Context<'_> {
 
     /// A node passes a query on only once, so the copies with low counts have to get there first.
     pub(super) fn new_forwarder_wait(&self) -> Duration {
-        let waits = self.node.settings.upstream == Upstream::FewestForwarders && !self.is_forwarder();
-        if waits { self.node.settings.query_jitter } else { Duration::ZERO }
+        let waits =
+            self.node.settings.upstream == Upstream::FewestForwarders && !self.is_forwarder();
+        if waits {
+            self.node.settings.query_jitter
+        } else {
+            Duration::ZERO
+        }
     }
 }

@@ -23,21 +23,34 @@ impl Context<'_> {
             ONLY_DELETION if !self.has_previous_forwarders() => PLAIN,
             policy => policy,
         };
-        FuzzyFields { policy, ..FuzzyFields::default() }
+        FuzzyFields {
+            policy,
+            ..FuzzyFields::default()
+        }
     }
 
     pub(super) fn describe_last_hop(&self, query: &mut JoinQuery) {
-        let Some(fields) = &mut query.fuzzy else { return };
+        let Some(fields) = &mut query.fuzzy else {
+            return;
+        };
         let readings = self.node.readings;
         fields.bit_rate = readings.bit_rate.map(kilobits);
         fields.battery = readings.battery.map(percent);
         fields.speed = readings.speed.map(|speed| (speed * 10.0).round() as u16);
-        fields.loss = self.route.upstream.and_then(|link| self.node.neighbors.get(link)?.loss()).map(percent);
+        fields.loss = self
+            .route
+            .upstream
+            .and_then(|link| self.node.neighbors.get(link)?.loss())
+            .map(percent);
     }
 
     pub(super) fn is_from_weak_node(&mut self, query: &JoinQuery) -> bool {
-        let fields = query.fuzzy.filter(|fields| matches!(fields.policy, BOTH | ONLY_FUZZY));
-        fields.is_some_and(|fields| self.node.rng.random::<f64>() >= probability(&self.node.settings.fuzzy, &fields))
+        let fields = query
+            .fuzzy
+            .filter(|fields| matches!(fields.policy, BOTH | ONLY_FUZZY));
+        fields.is_some_and(|fields| {
+            self.node.rng.random::<f64>() >= probability(&self.node.settings.fuzzy, &fields)
+        })
     }
 }
 
@@ -54,14 +67,24 @@ fn membership(level: Level, value: f64, [low, high]: [f64; 2]) -> f64 {
 fn probability(settings: &FuzzySettings, hop: &FuzzyFields) -> f64 {
     // A rule about an unknown reading does not hold, so that reading costs nothing.
     let degree = |level: Option<Level>, value: Option<f64>, borders: [f64; 2]| {
-        level.map_or(1.0, |level| value.map_or(0.0, |value| membership(level, value, borders)))
+        level.map_or(1.0, |level| {
+            value.map_or(0.0, |value| membership(level, value, borders))
+        })
     };
     let share = |percent: u8| f64::from(percent) / 100.0;
     let costs = settings.rules.iter().map(|rule| {
         rule.weight
-            * degree(rule.bandwidth, hop.bit_rate.map(|rate| f64::from(rate) * 1000.0), settings.bandwidth.map(BitRate::as_f64))
+            * degree(
+                rule.bandwidth,
+                hop.bit_rate.map(|rate| f64::from(rate) * 1000.0),
+                settings.bandwidth.map(BitRate::as_f64),
+            )
             * degree(rule.power, hop.battery.map(share), settings.power)
-            * degree(rule.speed, hop.speed.map(|speed| f64::from(speed) / 10.0), settings.speed)
+            * degree(
+                rule.speed,
+                hop.speed.map(|speed| f64::from(speed) / 10.0),
+                settings.speed,
+            )
             * degree(rule.loss, hop.loss.map(share), settings.loss)
     });
     (1.0 - costs.sum::<f64>()).max(settings.floor)
@@ -74,7 +97,13 @@ mod tests {
     use super::*;
 
     fn of(kilobits: u32, battery: u8, speed: u16, loss: u8) -> f64 {
-        let hop = FuzzyFields { bit_rate: Some(kilobits), battery: Some(battery), speed: Some(speed), loss: Some(loss), ..Default::default() };
+        let hop = FuzzyFields {
+            bit_rate: Some(kilobits),
+            battery: Some(battery),
+            speed: Some(speed),
+            loss: Some(loss),
+            ..Default::default()
+        };
         probability(&FuzzySettings::default(), &hop)
     }
 
@@ -83,7 +112,10 @@ mod tests {
         assert_eq!(of(10_000, 100, 0, 0), 1.0);
         assert_eq!(of(1000, 10, 200, 0), 0.1);
         assert_eq!(of(1000, 100, 90, 0), 1.0);
-        assert_eq!(probability(&FuzzySettings::default(), &FuzzyFields::default()), 1.0);
+        assert_eq!(
+            probability(&FuzzySettings::default(), &FuzzyFields::default()),
+            1.0
+        );
     }
 
     proptest! {

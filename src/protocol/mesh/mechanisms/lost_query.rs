@@ -7,7 +7,13 @@ use crate::wire::JoinQuery;
 impl Context<'_> {
     /// The paper's source trusts the last round if it was 3 to 4 s ago, with a refresh interval of 3 s.
     pub(super) fn has_previous_forwarders(&self) -> bool {
-        let interval = self.route.source.as_ref().map_or(self.node.settings.refresh_interval, |source| source.interval);
+        let interval = self
+            .route
+            .source
+            .as_ref()
+            .map_or(self.node.settings.refresh_interval, |source| {
+                source.interval
+            });
         (interval..=interval * 4 / 3).contains(&(self.node.now - self.route.heard_at))
     }
 

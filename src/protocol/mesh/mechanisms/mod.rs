@@ -58,7 +58,8 @@ impl Context<'_> {
         self.count_previous_forwarder(query);
         self.count_new_forwarder(query);
         self.multiply_stability(query);
-        let starts_path = self.route.source.is_some() && (query.stability.is_some() || self.repairs_by(Repair::Local));
+        let starts_path = self.route.source.is_some()
+            && (query.stability.is_some() || self.repairs_by(Repair::Local));
         if starts_path || !query.path.is_empty() {
             if query.path.len() == JoinQuery::MAX_PATH {
                 query.path.remove(0);
@@ -69,10 +70,17 @@ impl Context<'_> {
 
     pub(super) fn judge(&mut self, from: Link, query: &JoinQuery) -> Verdict {
         let filters = &self.node.settings.query_filters;
-        let (mpr, fuzzy) = (filters.contains(&QueryFilter::Mpr), filters.contains(&QueryFilter::Fuzzy));
+        let (mpr, fuzzy) = (
+            filters.contains(&QueryFilter::Mpr),
+            filters.contains(&QueryFilter::Fuzzy),
+        );
         let is_weak = fuzzy && self.is_from_weak_node(query);
-        let is_filtered = is_weak || fuzzy && self.is_lost(query) || mpr && !self.node.neighbors.chose_us(from);
-        Verdict { relay: query.unfiltered || !is_filtered, shunned: is_weak || prediction::is_critical(self.node, from) }
+        let is_filtered =
+            is_weak || fuzzy && self.is_lost(query) || mpr && !self.node.neighbors.chose_us(from);
+        Verdict {
+            relay: query.unfiltered || !is_filtered,
+            shunned: is_weak || prediction::is_critical(self.node, from),
+        }
     }
 
     pub(super) fn metric(&self, candidate: &Candidate) -> Metric {
@@ -93,14 +101,25 @@ impl Context<'_> {
         let settings = &self.node.settings;
         match self.route.round.relays {
             0 => true,
-            relays => improved && settings.upstream == Upstream::Stable && relays < settings.ncr.max_relays,
+            relays => {
+                improved
+                    && settings.upstream == Upstream::Stable
+                    && relays < settings.ncr.max_relays
+            }
         }
     }
 
     /// Time for a better copy to come, if the upstream is shunned.
     fn shunning_wait(&self) -> Duration {
-        let is_shunned = self.route.chosen().is_some_and(|candidate| candidate.shunned);
-        if is_shunned { 4 * self.node.settings.query_jitter } else { Duration::ZERO }
+        let is_shunned = self
+            .route
+            .chosen()
+            .is_some_and(|candidate| candidate.shunned);
+        if is_shunned {
+            4 * self.node.settings.query_jitter
+        } else {
+            Duration::ZERO
+        }
     }
 
     /// How long the query waits here, before its jitter.

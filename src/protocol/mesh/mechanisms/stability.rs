@@ -15,6 +15,8 @@ pub fn metric(query: &JoinQuery) -> Metric {
 impl Context<'_> {
     pub(super) fn multiply_stability(&self, query: &mut JoinQuery) {
         let ratio = self.node.neighbors.change_ratio();
-        query.stability = query.stability.map(|product| (f64::from(product) * ratio) as u16);
+        query.stability = query
+            .stability
+            .map(|product| (f64::from(product) * ratio) as u16);
     }
 }

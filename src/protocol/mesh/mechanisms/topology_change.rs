@@ -13,7 +13,9 @@ impl Context<'_> {
     pub fn report_topology_change(&mut self, change: LinkChange) {
         let is_news = match change {
             // A neighbour first heard as the query spreads is one that the query has already found.
-            LinkChange::Found => self.node.now - self.route.heard_at > self.node.settings.first_packet_wait,
+            LinkChange::Found => {
+                self.node.now - self.route.heard_at > self.node.settings.first_packet_wait
+            }
             LinkChange::Lost => true,
             LinkChange::Signal => false,
         };

@@ -1,0 +1,4 @@
+//! Stories of routers on named topologies, in virtual time.
+
+mod net;
+mod odmrp;
