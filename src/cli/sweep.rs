@@ -68,13 +68,18 @@ pub fn run(args: Args) -> Outcome {
     }
     run_with_progress(&mut sweep, args.threads)?;
 
-    let json = serde_json::to_string(&sweep)? + "\n";
-    match (args.json, &args.metrics[..]) {
-        (true, _) => print(&json)?,
-        (false, []) => print(&sweep.text(&Metric::columns()))?,
-        (false, metrics) => print(&sweep.text(metrics))?,
+    let metrics_or = |usual: fn() -> Vec<Metric>| match &args.metrics[..] {
+        [] => usual(),
+        named => named.to_vec(),
+    };
+    if args.json {
+        print(&sweep.json()?)?;
+    } else {
+        print(&sweep.text(&metrics_or(Metric::columns)))?;
     }
-    (args.out).map_or(Ok(()), |folder| save(&sweep, json, &args.metrics, &folder))
+    (args.out).map_or(Ok(()), |folder| {
+        save(&sweep, &metrics_or(Metric::reported), &folder)
+    })
 }
 
 fn run_with_progress(sweep: &mut Sweep, threads: Option<NonZeroUsize>) -> Outcome {
@@ -90,14 +95,11 @@ fn run_with_progress(sweep: &mut Sweep, threads: Option<NonZeroUsize>) -> Outcom
     Ok(())
 }
 
-fn save(sweep: &Sweep, json: String, _metrics: &[Metric], folder: &Path) -> Outcome {
-    let files = vec![
-        ("results.json".to_owned(), json),
-        ("results.csv".to_owned(), sweep.csv()),
-    ];
-    for (name, text) in files {
+fn save(sweep: &Sweep, metrics: &[Metric], folder: &Path) -> Outcome {
+    for (name, text) in sweep.files(metrics)? {
         let path = folder.join(name);
         fs::write(&path, text).map_err(cannot_write(&path))?;
     }
+    eprintln!("The report is {}", folder.join("report.html").display());
     Ok(())
 }

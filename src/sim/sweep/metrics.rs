@@ -63,6 +63,23 @@ impl Metric {
         ])
     }
 
+    /// What a report shows, unless the user names others.
+    pub fn reported() -> Vec<Self> {
+        Self::named(&[
+            "delivery",
+            "delay_ms",
+            "delay_p95_ms",
+            "throughput_kbps",
+            "frames_per_delivery",
+            "forwarding_efficiency",
+            "control_frames_per_delivery",
+            "control_bytes_per_delivery",
+            "airtime_s",
+            "energy_j",
+            "first_death_s",
+        ])
+    }
+
     fn named(names: &[&str]) -> Vec<Self> {
         names.iter().filter_map(|name| name.parse().ok()).collect()
     }

@@ -4,6 +4,8 @@
 
 mod estimate;
 mod metrics;
+mod plot;
+mod report;
 mod tables;
 
 use std::collections::BTreeMap;
@@ -49,7 +51,10 @@ struct Study {
     file: String,
     title: String,
     parameter: Option<String>,
+    /// By value, then by variant.
     cases: Vec<Case>,
+    #[serde(skip)]
+    variants: usize,
 }
 
 /// One variant at one value of the parameter.
@@ -128,6 +133,7 @@ impl Study {
             title: cases[0].setup.title.clone(),
             parameter: parameter.map(|parameter| parameter.key),
             cases,
+            variants: variants.len(),
         })
     }
 }

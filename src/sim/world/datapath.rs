@@ -122,10 +122,12 @@ impl World<'_> {
             };
             self.paths[node].flow(flow).sieve(packet, self.now);
             self.counters_moved(node, flow);
-            if self.treatment(node, flow).is_some() {
-                self.pass_gate(node, flow, packet);
-            } else {
-                self.hold(node, flow, packet);
+            if packet.ttl == 1 {
+                self.queue_data(node, packet, None);
+                continue;
+            }
+            self.pass_gate(node, flow, packet);
+            if self.treatment(node, flow).is_none() {
                 self.tell(node, Event::FlowStarted(ends.flow));
             }
         }
@@ -148,18 +150,23 @@ impl World<'_> {
     }
 
     fn pass_gate(&mut self, node: NodeId, flow: usize, packet: Packet) {
-        match self.treatment(node, flow).map(|how| how.gate) {
-            Some(Gate::Open) if self.paths[node].flow(flow).held.is_empty() => {
-                self.emit(node, flow, packet);
-            }
-            Some(Gate::Open | Gate::Hold) => self.hold(node, flow, packet),
-            Some(Gate::Shut) | None => {}
+        let ends = self.traffic.flows[flow];
+        let is_relayed = ends.source != node;
+        let unrouted = if is_relayed { Gate::Shut } else { Gate::Hold };
+        let gate = self.treatment(node, flow).map_or(unrouted, |how| how.gate);
+        let path = &mut self.paths[node];
+        let cap = &mut path.groups[ends.group].cap;
+        let limit = self.traffic.groups[ends.group].policy.rate_limit;
+        if gate == Gate::Shut || limit.is_some_and(|l| !cap.admits(packet, l, is_relayed, self.now))
+        {
+            return;
         }
-    }
-
-    fn hold(&mut self, node: NodeId, flow: usize, packet: Packet) {
-        let held = &mut self.paths[node].flow(flow).held;
-        if held.len() < self.setup.settings.limits.held_packets {
+        let held = &mut path.flow(flow).held;
+        let has_room = held.len() < self.setup.settings.limits.held_packets;
+        // With no room to wait behind the others, a packet is better out of order than lost.
+        if gate == Gate::Open && (held.is_empty() || !has_room) {
+            self.emit(node, flow, packet);
+        } else if has_room {
             held.push_back((packet, self.now));
         } else {
             self.tally.held_drops += 1;
@@ -199,11 +206,6 @@ impl World<'_> {
 
         let ends = self.traffic.flows[flow];
         let path = &mut self.paths[node];
-        if let Some(limit) = self.traffic.groups[ends.group].policy.rate_limit
-            && !path.groups[ends.group].cap.admits(packet, limit, self.now)
-        {
-            return;
-        }
         let mut departure = self.now;
         if ends.source != node {
             let jitter = self.random.random_range(0..=nanos(wait.jitter));

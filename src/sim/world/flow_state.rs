@@ -8,7 +8,7 @@ use crate::sim::{Nanos, NodeId, SECOND, from_seconds};
 
 /// How long the sieve knows a packet.
 const SIEVE_MEMORY: Nanos = 3 * SECOND;
-/// A capped flow may run this far ahead of its rate.
+/// A capped flow may run this far ahead of its rate. A relay allows twice as much.
 const BURST: Nanos = SECOND / 4;
 
 #[derive(Default)]
@@ -77,8 +77,8 @@ impl FlowState {
 pub struct RateCap(Nanos);
 
 impl RateCap {
-    pub fn admits(&mut self, packet: Packet, limit: BitRate, now: Nanos) -> bool {
-        if self.0 > now + BURST {
+    pub fn admits(&mut self, packet: Packet, limit: BitRate, is_relayed: bool, now: Nanos) -> bool {
+        if self.0 > now + (BURST << u8::from(is_relayed)) {
             return false;
         }
         self.0 = self.0.max(now) + from_seconds(8.0 * f64::from(packet.length) / limit.as_f64());
