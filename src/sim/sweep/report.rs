@@ -26,16 +26,17 @@ impl Sweep {
         let mut stems = BTreeSet::new();
         for study in &self.scenarios {
             let stem = unique_stem(&study.file, &mut stems);
-            let mut figures = String::new();
+            let (mut defined, mut figures) = (Vec::new(), String::new());
             for metric in metrics {
                 if let Some(svg) = plot::svg(study, metric)? {
+                    defined.push(metric.clone());
                     let label = escape(&metric.title);
                     figures +=
                         &format!("<figure role=\"img\" aria-label=\"{label}\">{svg}</figure>\n");
                     files.push((format!("{stem}-{}.svg", metric.name), svg));
                 }
             }
-            sections += &study.section(metrics, &figures, self.seeds[0]);
+            sections += &study.section(&defined, &figures, self.seeds[0]);
         }
         files.push(("report.html".to_owned(), self.page(&sections)));
         files.push(("results.csv".to_owned(), self.csv()));

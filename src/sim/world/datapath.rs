@@ -190,8 +190,10 @@ impl World<'_> {
 
     /// Sends a packet that is through the gate: as one broadcast, or to each listed neighbour.
     fn emit(&mut self, node: NodeId, flow: usize, packet: Packet) {
-        let Some(how) = (self.treatment(node, flow)).filter(|how| how.interfaces.contains(RADIO))
-        else {
+        let is_relayed = self.traffic.flows[flow].source != node;
+        // What an application sends goes out on its own interface, whether or not anyone wants it.
+        let sends = |how: &&Forwarding| !is_relayed || how.interfaces.contains(RADIO);
+        let Some(how) = self.treatment(node, flow).filter(sends) else {
             return;
         };
         let wait = how.wait;
@@ -204,10 +206,9 @@ impl World<'_> {
         }
         let frames = receivers.iter().flatten().count().max(1);
 
-        let ends = self.traffic.flows[flow];
         let path = &mut self.paths[node];
         let mut departure = self.now;
-        if ends.source != node {
+        if is_relayed {
             let jitter = self.random.random_range(0..=nanos(wait.jitter));
             departure += RELAY_LATENCY + nanos(wait.least) + jitter;
             path.has_relayed = true;

@@ -10,6 +10,8 @@ mod host;
 mod packet;
 mod station;
 mod summary;
+#[cfg(test)]
+mod tests;
 mod traffic;
 
 use std::collections::BTreeSet;
