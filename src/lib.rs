@@ -4,6 +4,8 @@
 
 mod cli;
 mod config;
+mod daemon;
+mod dataplane;
 mod host;
 mod protocol;
 mod sim;

@@ -1,7 +1,12 @@
 //! The command line.
 
+mod ask;
+mod run;
+mod show;
 mod sim;
 mod sweep;
+mod table;
+mod watch;
 
 use std::process::ExitCode;
 
@@ -17,6 +22,18 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run the daemon
+    Run(run::Args),
+    /// Check a config file, and change nothing
+    Check(run::CheckArgs),
+    /// Print what the running daemon knows
+    Show(show::Args),
+    /// Follow neighbours, signal and flow rates as they change
+    Watch(watch::Args),
+    /// Say where a group's flows stand on this node, and what stops them
+    Why(ask::WhyArgs),
+    /// Make the running daemon read its config file again
+    Reload(ask::Socket),
     /// Simulate a scenario once
     Sim(sim::Args),
     /// Simulate scenarios over variants, a parameter and seeds, and report the means
@@ -28,6 +45,12 @@ type Outcome = Result<(), Box<dyn std::error::Error>>;
 
 fn dispatch(command: Command) -> Outcome {
     match command {
+        Command::Run(args) => run::run(args),
+        Command::Check(args) => run::check(args),
+        Command::Show(args) => show::run(args),
+        Command::Watch(args) => watch::run(args),
+        Command::Why(args) => ask::why(args),
+        Command::Reload(socket) => ask::reload(socket),
         Command::Sim(args) => sim::run(args),
         Command::Sweep(args) => sweep::run(args),
     }

@@ -1,3 +1,24 @@
-//! What the daemon learns from the machine that it runs on.
+//! What the daemon learns from, and asks of, the machine that it runs on.
 
+pub mod checksum;
+mod device;
+pub mod membership;
+mod netlink;
+pub mod privileges;
 pub mod readings;
+pub mod route;
+mod sockets;
+
+pub use device::{Device, Mac};
+pub use netlink::{Netlink, watch_network};
+pub use sockets::{ControlPort, FrameSocket, set_option};
+
+use nix::time::{ClockId, clock_gettime};
+
+use crate::protocol::Time;
+
+/// `CLOCK_MONOTONIC`, which the packet program reads too.
+pub fn now() -> Time {
+    let time = clock_gettime(ClockId::CLOCK_MONOTONIC).expect("Linux has a monotonic clock");
+    Time::default() + time.into()
+}

@@ -6,4 +6,7 @@
 #[macro_use]
 mod support;
 
+mod delivery;
+mod packets;
+mod probe;
 mod testbed;

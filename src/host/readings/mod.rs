@@ -17,7 +17,7 @@ use std::{io, thread};
 use tokio::sync::watch;
 
 pub use config::Config;
-pub use snapshot::Snapshot;
+pub use snapshot::{NeighborReadings, Position, Reading, Snapshot};
 
 /// Starts reading, for the mesh interfaces named. Reading ends when the receiver is dropped.
 ///

@@ -1,0 +1,78 @@
+//! `odmrpd why` and `odmrpd reload`, and what every command that asks the daemon shares.
+
+use std::io::{self, Write};
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::Outcome;
+use crate::config::DEFAULT_SOCKET;
+use crate::daemon::control::{self, AskError, Request};
+use crate::daemon::report::Finding;
+
+#[derive(clap::Args)]
+pub struct Socket {
+    /// The daemon's control socket
+    #[arg(long, value_name = "PATH", env = "ODMRPD_SOCKET", default_value = DEFAULT_SOCKET)]
+    socket: PathBuf,
+}
+
+impl Socket {
+    pub fn ask<T: DeserializeOwned>(&self, request: Request) -> Result<T, AskError> {
+        control::ask(&self.socket, request)
+    }
+
+    /// Prints the answer as JSON, or as `render` lays it out.
+    pub fn print<T: DeserializeOwned + Serialize>(
+        &self,
+        request: Request,
+        json: bool,
+        render: impl FnOnce(T) -> String,
+    ) -> Outcome {
+        let answer: T = self.ask(request)?;
+        match json {
+            true => print(&(serde_json::to_string_pretty(&answer)? + "\n")),
+            false => print(&render(answer)),
+        }
+    }
+}
+
+/// A reader that has seen enough, such as `head`, is no error.
+pub fn print(text: &str) -> Outcome {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
+#[derive(clap::Args)]
+pub struct WhyArgs {
+    /// A multicast address
+    #[arg(value_parser = group)]
+    group: IpAddr,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    socket: Socket,
+}
+
+fn group(text: &str) -> Result<IpAddr, &'static str> {
+    let address = text.parse().ok().filter(IpAddr::is_multicast);
+    address.ok_or("not a multicast address, such as 239.1.1.1 or ff15::1")
+}
+
+pub fn why(args: WhyArgs) -> Outcome {
+    let paragraph = |Finding { text, cure, .. }| match cure {
+        Some(cure) => format!("{text}\n    Cure: {cure}.\n"),
+        None => text + "\n",
+    };
+    let render = |findings: Vec<_>| findings.into_iter().map(paragraph).collect();
+    (args.socket).print(Request::Why(args.group), args.json, render)
+}
+
+pub fn reload(socket: Socket) -> Outcome {
+    Ok(socket.ask(Request::Reload)?)
+}

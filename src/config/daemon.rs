@@ -1,0 +1,265 @@
+//! The daemon's config file: its own keys, beside the router's.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::{Document, FileError, RouterKeys};
+use crate::host::readings;
+use crate::protocol::{BadSetting, Settings, Variant, named_enum};
+
+pub const DEFAULT_CONFIG: &str = "/etc/odmrpd/odmrpd.toml";
+pub const DEFAULT_SOCKET: &str = "/run/odmrpd/control.sock";
+/// The kernel takes at most 31 next hops in a forwarding entry.
+const MAX_INTERFACES: usize = 31;
+
+named_enum! {
+    pub enum ForwarderChoice {
+        Auto = "auto",
+        Mroute = "mroute",
+        Tc = "tc",
+    }
+}
+
+named_enum! {
+    #[derive(Default)]
+    pub enum Role {
+        #[default]
+        Mesh = "mesh",
+        Lan = "lan",
+    }
+}
+
+named_enum! {
+    pub enum LogLevel {
+        Error = "error",
+        Warn = "warn",
+        Info = "info",
+        Debug = "debug",
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Config {
+    pub daemon: DaemonKeys,
+    pub router: Settings,
+}
+
+#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct DaemonKeys {
+    pub forwarder: ForwarderChoice,
+    pub control_socket: PathBuf,
+    pub multicast_route: bool,
+    pub log_level: LogLevel,
+    #[serde(rename = "interface")]
+    pub interfaces: Vec<InterfaceKeys>,
+    pub lan: LanKeys,
+    pub metrics: Option<MetricsKeys>,
+    pub readings: readings::Config,
+}
+
+const OWN_KEYS: &[&str] = &[
+    "forwarder",
+    "control-socket",
+    "multicast-route",
+    "log-level",
+    "interface",
+    "lan",
+    "metrics",
+    "readings",
+];
+
+impl Default for DaemonKeys {
+    fn default() -> Self {
+        Self {
+            forwarder: ForwarderChoice::Auto,
+            control_socket: DEFAULT_SOCKET.into(),
+            multicast_route: true,
+            log_level: LogLevel::Info,
+            interfaces: Vec::new(),
+            lan: LanKeys::default(),
+            metrics: None,
+            readings: readings::Config::default(),
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct InterfaceKeys {
+    pub name: String,
+    #[serde(default)]
+    pub role: Role,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct LanKeys {
+    #[serde(with = "humantime_serde")]
+    pub query_interval: Duration,
+    /// A listener may leave this many queries in a row unanswered.
+    pub missed_queries: u8,
+}
+
+impl Default for LanKeys {
+    fn default() -> Self {
+        Self {
+            query_interval: Duration::from_secs(60),
+            missed_queries: 5,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct MetricsKeys {
+    pub address: std::net::IpAddr,
+    pub port: u16,
+}
+
+impl Default for MetricsKeys {
+    fn default() -> Self {
+        Self {
+            address: Ipv4Addr::LOCALHOST.into(),
+            port: 9269,
+        }
+    }
+}
+
+impl MetricsKeys {
+    pub fn socket_address(self) -> SocketAddr {
+        (self.address, self.port).into()
+    }
+}
+
+impl Config {
+    pub fn read(path: &Path) -> Result<Self, FileError> {
+        Self::parse(&Document::read(path)?)
+    }
+
+    pub fn parse(document: &Document) -> Result<Self, FileError> {
+        let (mut daemon, router): (DaemonKeys, _) = document.parse_with_router(OWN_KEYS)?;
+        daemon.control_socket = document.beside(&daemon.control_socket);
+        let readings = &mut daemon.readings;
+        readings.power_supply = document.beside(&readings.power_supply);
+        readings.file = readings.file.take().map(|file| document.beside(&file));
+        let located = |bad: BadSetting| document.error_at(&bad.key, bad.to_string());
+        daemon.validate().map_err(located)?;
+        Ok(Self { daemon, router })
+    }
+
+    /// The config of a daemon that has only its command line.
+    pub fn from_flags(daemon: DaemonKeys, variant: Option<Variant>) -> Result<Self, BadSetting> {
+        daemon.validate()?;
+        let mut keys = RouterKeys::default();
+        if let Some(variant) = variant {
+            keys.set("variant", variant.name().into());
+        }
+        let router = keys.resolve()?;
+        Ok(Self { daemon, router })
+    }
+}
+
+impl DaemonKeys {
+    fn validate(&self) -> Result<(), BadSetting> {
+        let require = |holds: bool, key: &str, reason: &str| {
+            holds
+                .then_some(())
+                .ok_or_else(|| BadSetting::new(key, reason))
+        };
+        require(
+            self.interfaces.iter().any(|i| i.role == Role::Mesh),
+            "interface",
+            "no mesh interface is named; add [[interface]] with name = \"wlan0\"",
+        )?;
+        require(
+            self.interfaces.len() <= MAX_INTERFACES,
+            "interface",
+            &format!("at most {MAX_INTERFACES} interfaces can be routed"),
+        )?;
+        for (index, InterfaceKeys { name, .. }) in self.interfaces.iter().enumerate() {
+            let key = format!("interface.{index}.name");
+            let rule = "1 to 15 bytes with no space, `/` or `:`";
+            let reason = format!("{name:?} cannot name an interface; a name is {rule}");
+            require(is_interface_name(name), &key, &reason)?;
+            let first = self.interfaces[..index].iter().all(|i| &i.name != name);
+            require(first, &key, &format!("{name:?} is named twice; remove one"))?;
+        }
+        require(
+            (1..108).contains(&self.control_socket.as_os_str().len()),
+            "control-socket",
+            "a socket's path has 1 to 107 bytes",
+        )?;
+        require(
+            (1..=3600).contains(&self.lan.query_interval.as_secs()),
+            "lan.query-interval",
+            "it must be between 1s and 1h",
+        )?;
+        require(
+            self.metrics.is_none_or(|metrics| metrics.port != 0),
+            "metrics.port",
+            "it must be between 1 and 65535; remove [metrics] to turn them off",
+        )
+    }
+}
+
+/// As the kernel's `dev_valid_name`, and with no control characters.
+fn is_interface_name(name: &str) -> bool {
+    let odd = |c: char| c.is_whitespace() || c.is_control() || matches!(c, '/' | ':');
+    (1..16).contains(&name.len()) && !matches!(name, "." | "..") && !name.contains(odd)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(text: &str) -> Result<Config, String> {
+        let document = Document::new(Path::new("/etc/o.toml"), text.into());
+        Config::parse(&document).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn one_interface_is_enough_and_metrics_stay_on_loopback() {
+        let plain = parse("[[interface]]\nname = \"wlan0\"").unwrap().daemon;
+        assert_eq!(
+            (plain.interfaces[0].role, plain.metrics),
+            (Role::Mesh, None)
+        );
+        let config = parse("[[interface]]\nname = \"wlan0\"\n[metrics]\nport = 1").unwrap();
+        assert!(config.daemon.metrics.unwrap().address.is_loopback());
+    }
+
+    #[test]
+    fn a_fault_has_its_line_and_cure() {
+        let wlan0 = "[[interface]]\nname = \"wlan0\"\n";
+        for (text, expected) in [
+            (String::new(), "/etc/o.toml: `interface`: no mesh interface"),
+            (
+                wlan0.repeat(2),
+                ":4: `interface.1.name`: \"wlan0\" is named twice",
+            ),
+            (
+                wlan0.replace('0', "\\n"),
+                ":2: `interface.0.name`: \"wlan\\n\" cannot",
+            ),
+            (
+                format!("{wlan0}role = \"lam\""),
+                ":3: unknown value `lam`; did you mean `lan`?",
+            ),
+            (
+                format!("forwader = 1\n{wlan0}"),
+                ":1: unknown key `forwader`; did you mean `forwarder`?",
+            ),
+            (
+                format!("{wlan0}[lan]\nquery-interval = \"0s\""),
+                ":4: `lan.query-interval`",
+            ),
+        ] {
+            let error = parse(&text).unwrap_err();
+            assert!(error.contains(expected), "{error}");
+        }
+    }
+}

@@ -1,0 +1,266 @@
+//! Joins the router's view and the data path's into reports.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use super::Daemon;
+use super::interfaces::Interface;
+use super::report::{self, Mode, State};
+use super::why::Situation;
+use crate::dataplane::FlowView;
+use crate::host::{self, readings};
+use crate::protocol::{
+    Family, Flow, Gate, InterfaceId, InterfaceSet, Link, NeighborView, RouteView, Snapshot,
+    SourceFilter, Time, TreeView,
+};
+
+impl Daemon {
+    pub(super) fn status(&self) -> report::Status {
+        let (now, host) = (host::now(), self.sensing.latest.borrow().clone());
+        let snapshot = self.router.snapshot(now);
+        let flows = self.flow_keys(&snapshot);
+        let interfaces = self.interfaces.iter();
+        report::Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            variant: self.config.router.variant,
+            forwarder: self.path.forwarder(),
+            uptime_s: (now - self.started).as_secs_f64(),
+            interfaces: interfaces.map(|(&id, i)| self.interface(id, i)).collect(),
+            neighbors: snapshot.neighbors.len(),
+            groups: self.group_keys(&snapshot, &flows).len(),
+            flows: flows.len(),
+            readings: report::Readings {
+                battery: reading(host.battery, |share| share),
+                speed_mps: reading(host.speed, |speed| speed),
+                position: reading(host.position, |position| position),
+                bit_rate_bps: reading(host.bit_rate, |rate| rate.0),
+                channel_busy: reading(host.channel_busy, |share| share),
+            },
+            control: self.router.statistics(),
+            data: self.path.counters(),
+            daemon: self.counters,
+        }
+    }
+
+    pub(super) fn neighbors(&self) -> Vec<report::Neighbor> {
+        let snapshot = self.router.snapshot(host::now());
+        snapshot
+            .neighbors
+            .iter()
+            .map(|n| self.neighbor(n))
+            .collect()
+    }
+
+    pub(super) fn groups(&self) -> Vec<report::Group> {
+        let snapshot = self.router.snapshot(host::now());
+        let flows = self.flow_keys(&snapshot);
+        let groups = self.group_keys(&snapshot, &flows).into_iter();
+        groups
+            .map(|(group, flows)| self.group(group, flows, &snapshot))
+            .collect()
+    }
+
+    pub(super) fn flows(&self) -> Vec<report::Flow> {
+        let now = host::now();
+        let snapshot = self.router.snapshot(now);
+        let routes: BTreeMap<_, _> = snapshot.routes.iter().map(|r| (r.flow, r)).collect();
+        let flows = self.flow_keys(&snapshot).into_iter();
+        flows
+            .map(|flow| self.flow(now, flow, routes.get(&flow).copied()))
+            .collect()
+    }
+
+    pub(super) fn situation(&self, group: IpAddr) -> Situation {
+        let snapshot = self.router.snapshot(host::now());
+        let same_family = |address| Family::of(address) == Family::of(group);
+        let (mut neighbors, mut flows) = (self.neighbors(), self.flows());
+        neighbors.retain(|neighbor| same_family(neighbor.address));
+        flows.retain(|flow| flow.group == group);
+        let mut unauthenticated = addresses(&snapshot.unauthenticated);
+        unauthenticated.retain(|&address| same_family(address));
+        Situation {
+            group: self.group(group, flows.len(), &snapshot),
+            interfaces: self.status().interfaces,
+            can_send: (self.endpoints()).any(|(_, _, e)| e.lan.is_none() && same_family(e.address)),
+            hellos: !self.config.router.hello_interval.is_zero(),
+            table_full: self.path.is_full(),
+            neighbors,
+            unauthenticated,
+            flows,
+        }
+    }
+
+    fn flow_keys(&self, snapshot: &Snapshot) -> BTreeSet<Flow> {
+        let routed = snapshot.routes.iter().map(|route| route.flow);
+        routed.chain(self.path.flows()).collect()
+    }
+
+    /// Each with its number of flows.
+    fn group_keys(&self, snapshot: &Snapshot, flows: &BTreeSet<Flow>) -> BTreeMap<IpAddr, usize> {
+        let groups = self.memberships.wanted.keys().copied();
+        let groups = groups.chain(snapshot.trees.iter().map(|tree| tree.group));
+        let groups = groups.chain(self.path.forwarded_groups());
+        let mut counts: BTreeMap<_, _> = groups.map(|group| (group, 0)).collect();
+        (flows.iter()).for_each(|flow| *counts.entry(flow.group).or_default() += 1);
+        counts
+    }
+
+    fn interface(&self, id: InterfaceId, interface: &Interface) -> report::Interface {
+        let device = interface.device.as_ref();
+        let [lan_ipv4, lan_ipv6] = interface.endpoints.each_ref().map(|endpoint| {
+            let lan = endpoint.as_ref()?.lan.as_ref()?;
+            Some(report::Lan {
+                gateway: lan.election.is_serving(),
+                querier: lan.querier.elected(),
+            })
+        });
+        report::Interface {
+            name: interface.keys.name.clone(),
+            role: interface.keys.role,
+            state: match device {
+                _ if interface.problem.is_some() => State::Failed,
+                None => State::Absent,
+                Some(device) if !device.up => State::Down,
+                _ if interface.endpoints.iter().all(Option::is_none) => State::NoAddress,
+                _ => State::Up,
+            },
+            problem: interface.problem.clone(),
+            addresses: device.map(|d| d.addresses.clone()).unwrap_or_default(),
+            pacing: self.path.is_paced(id),
+            rp_filter: device.map_or(0, |device| device.rp_filter),
+            lan_ipv4,
+            lan_ipv6,
+        }
+    }
+
+    fn neighbor(&self, view: &NeighborView) -> report::Neighbor {
+        let readings = self.readings_of(view.link);
+        let mac = self.path.mac_of(view.link);
+        report::Neighbor {
+            address: view.link.address,
+            interface: self.name_of(view.link.interface).into(),
+            mac: mac.map(|mac| mac.map(|octet| format!("{octet:02x}")).join(":")),
+            last_heard_s: view.last_heard.as_secs_f64(),
+            symmetric: view.symmetric,
+            blacklisted: view.blacklisted,
+            loss: view.loss,
+            signal_dbm: readings.link().signal.map(|signal| signal.0),
+            bit_rate_bps: readings.link().bit_rate.map(|rate| rate.0),
+            battery: view.battery,
+            mpr: view.mpr,
+            other_family: view.other_family,
+            readings: report::LinkReadings {
+                signal_dbm: reading(readings.signal, |signal| signal.0),
+                bit_rate_bps: reading(readings.bit_rate, |rate| rate.0),
+            },
+        }
+    }
+
+    fn group(&self, group: IpAddr, flows: usize, snapshot: &Snapshot) -> report::Group {
+        let policy = self.config.router.policy(group);
+        let listeners = self
+            .path
+            .listeners()
+            .get(&group)
+            .cloned()
+            .unwrap_or_default();
+        report::Group {
+            group,
+            local: self.names_of(listeners.local),
+            lans: self.names_of(InterfaceSet::from_iter(listeners.lans.into_keys())),
+            filter: self.memberships.wanted.get(&group).map(filter),
+            forwarding: self.names_of(self.path.group_outputs(group)),
+            flows,
+            join: policy.join,
+            flood: policy.flood,
+            deny: policy.deny,
+            ttl: policy.ttl,
+            rate_limit_bps: policy.rate_limit.map(|rate| rate.0),
+            tree: snapshot.trees.iter().find(|t| t.group == group).map(tree),
+        }
+    }
+
+    fn flow(&self, now: Time, flow: Flow, route: Option<&RouteView>) -> report::Flow {
+        let view: FlowView = self.path.view(flow);
+        let ago = |time: Time| (time != Time::default()).then(|| (now - time).as_secs_f64());
+        let hops = view.counters.hops.iter().map(|hop| report::Hop {
+            address: hop.link.address,
+            copies: hop.copies,
+        });
+        report::Flow {
+            source: flow.source,
+            group: flow.group,
+            origin: view.origin.map(|(origin, _)| origin),
+            interface: view.origin.map(|(_, id)| self.name_of(id).into()),
+            ignored: view.ignored,
+            originator: route.map(|route| route.originator),
+            upstream: route.and_then(|route| Some(route.upstream?.address)),
+            hops: route.map(|route| route.hops),
+            downstream: route.map_or(Vec::new(), |route| addresses(&route.downstream)),
+            paths: route.map_or(Vec::new(), |route| route.paths.clone()),
+            refresh_interval_s: route.map(|route| route.refresh_interval.as_secs_f64()),
+            refused: route
+                .and_then(|route| route.refused)
+                .map(|why| report::Refused {
+                    constraint: why.constraint().into(),
+                    reason: why.to_string(),
+                }),
+            gate: match view.gate {
+                Gate::Open => report::Gate::Open,
+                Gate::Hold => report::Gate::Hold,
+                Gate::Shut => report::Gate::Shut,
+            },
+            outputs: self.names_of(view.outputs),
+            unicast: addresses(&view.unicast),
+            cached: view.cached,
+            packets: view.counters.packets,
+            bytes: view.counters.bytes,
+            forwarded: view.forwarded,
+            duplicates: view.duplicates,
+            ttl_expired: view.ttl_expired,
+            rate_capped: view.rate_capped,
+            held: view.held,
+            ttl: view.origin.map(|_| view.ttl),
+            packets_per_second: view.packets_per_second,
+            bits_per_second: view.bits_per_second,
+            last_packet_s: ago(view.counters.last_packet),
+            last_capped_s: ago(view.last_capped),
+            rp_filtered_on: view.rp_filtered.map(|id| self.name_of(id).into()),
+            heard_from: hops.collect(),
+        }
+    }
+}
+
+fn addresses(links: &[Link]) -> Vec<IpAddr> {
+    links.iter().map(|link| link.address).collect()
+}
+
+fn reading<T, U>(
+    reading: Option<readings::Reading<T>>,
+    convert: impl Fn(T) -> U,
+) -> Option<report::Reading<U>> {
+    reading.map(|reading| report::Reading {
+        source: reading.source.name().into(),
+        age_s: reading.age().map(|age| age.as_secs_f64()),
+        value: convert(reading.value),
+    })
+}
+
+fn filter(filter: &SourceFilter) -> report::Filter {
+    let (mode, sources) = match filter {
+        SourceFilter::Include(sources) => (Mode::Include, sources),
+        SourceFilter::Exclude(sources) => (Mode::Exclude, sources),
+    };
+    let sources = sources.iter().copied().collect();
+    report::Filter { mode, sources }
+}
+
+fn tree(tree: &TreeView) -> report::Tree {
+    report::Tree {
+        leader: tree.leader,
+        is_leader: tree.is_leader,
+        upstream: tree.upstream.map(|link| link.address),
+        downstream: addresses(&tree.downstream),
+        hops: tree.hops,
+    }
+}

@@ -1,0 +1,140 @@
+//! Waits for anything to happen, and gives everything a bounded turn when it does.
+
+use std::future::{poll_fn, ready};
+use std::io;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::LocalBoxStream;
+use sd_notify::NotifyState;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::mpsc;
+
+use super::control::Call;
+use super::{Daemon, notify};
+use crate::host;
+use crate::protocol::{Event, Time};
+
+/// The idle daemon's only regular work: the lease, the watchdog, and a look at the fault counters.
+const TICK: Duration = Duration::from_secs(1);
+/// The kernel reports one change in several messages.
+const SETTLE: Duration = Duration::from_millis(20);
+/// Between attempts at an interface that failed.
+pub const RETRY: Duration = Duration::from_secs(5);
+
+pub struct Inputs {
+    terminate: Signal,
+    interrupt: Signal,
+    hangup: Signal,
+    network: LocalBoxStream<'static, ()>,
+}
+
+impl Inputs {
+    pub fn open() -> io::Result<Self> {
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            hangup: signal(SignalKind::hangup())?,
+            network: host::watch_network()?.boxed_local(),
+        })
+    }
+}
+
+#[derive(Default)]
+pub struct Schedule {
+    tick: Time,
+    /// Only while there are flows.
+    pub sample: Option<Time>,
+    interfaces: Option<Time>,
+}
+
+impl Schedule {
+    pub fn check_interfaces_by(&mut self, time: Time) {
+        self.interfaces = Some(time.min(self.interfaces.unwrap_or(time)));
+    }
+}
+
+impl Daemon {
+    pub(super) async fn serve(&mut self, mut inputs: Inputs) {
+        let (caller, mut calls) = mpsc::channel::<Call>(1);
+        let mut buffer = vec![0; usize::from(u16::MAX)];
+        loop {
+            let busy = self.read_news() | self.receive_datagrams(&mut buffer);
+            self.run_timers(host::now());
+            if busy {
+                // Lets the runtime see its other sockets, and run the connections' tasks.
+                tokio::task::yield_now().await;
+            }
+            tokio::select! {
+                () = ready(()), if busy => {}
+                () = tokio::time::sleep(self.next_deadline() - host::now()) => {}
+                () = poll_fn(|context| self.poll_sockets(context, &caller)) => {}
+                Some(call) = calls.recv() => self.answer(call),
+                Some(()) = inputs.network.next() => {
+                    self.schedule.check_interfaces_by(host::now() + SETTLE);
+                }
+                _ = inputs.hangup.recv() => drop(self.reload()),
+                _ = inputs.terminate.recv() => break,
+                _ = inputs.interrupt.recv() => break,
+            }
+        }
+        notify(&[NotifyState::Stopping]);
+        tracing::info!("stopping");
+    }
+
+    /// Accepts connections, and is ready when packets or records wait to be read.
+    fn poll_sockets(&self, context: &mut Context<'_>, caller: &mpsc::Sender<Call>) -> Poll<()> {
+        self.control.poll_accept(context, caller);
+        if let Some(metrics) = &self.metrics {
+            metrics.poll_accept(context, caller);
+        }
+        let mut ports = self.endpoints().map(|(_, _, endpoint)| &endpoint.port);
+        match ports.any(|port| port.poll_ready(context).is_ready()) {
+            true => Poll::Ready(()),
+            false => self.path.poll_news(context),
+        }
+    }
+
+    fn next_deadline(&self) -> Time {
+        let deadlines = [
+            self.router.next_deadline(),
+            self.path.next_release(),
+            self.next_lan_deadline(),
+            self.sensing.next_report(),
+            self.schedule.sample,
+            self.schedule.interfaces,
+        ];
+        (deadlines.into_iter().flatten()).fold(self.schedule.tick, Time::min)
+    }
+
+    fn run_timers(&mut self, now: Time) {
+        let due = |deadline: Option<Time>| deadline.is_some_and(|deadline| deadline <= now);
+        if due(Some(self.schedule.tick)) {
+            self.tick(now);
+        }
+        if due(self.schedule.interfaces) {
+            self.schedule.interfaces = None;
+            self.follow_interfaces_and_warn();
+        }
+        // Counters come before the router's timers, which judge flows by them.
+        if due(self.schedule.sample) {
+            self.sample(now);
+        }
+        self.run_sensing(now);
+        self.run_lans(now);
+        self.update_listeners();
+        if due(self.router.next_deadline()) {
+            self.tell_router(Event::Timer);
+        }
+        self.path.release(host::now());
+    }
+
+    fn tick(&mut self, now: Time) {
+        self.schedule.tick = now + TICK;
+        self.path.tick(now);
+        notify(&[NotifyState::Watchdog]);
+        self.recheck_memberships(now);
+        self.warn_of_faults(now);
+    }
+}

@@ -1,0 +1,78 @@
+//! A LAN behind this node, in one address family: who listens on it, and who is its gateway.
+
+mod election;
+pub mod message;
+mod packet;
+mod querier;
+
+use std::net::IpAddr;
+
+pub use election::Election;
+pub use querier::{MAX_GROUPS, MAX_SOURCES, Querier};
+
+use self::message::Message;
+use self::packet::{ADVERTISEMENT_INTERVAL, Packet};
+use crate::config::LanKeys;
+use crate::protocol::Time;
+
+pub struct Lan {
+    pub querier: Querier,
+    pub election: Election,
+    address: IpAddr,
+    keys: LanKeys,
+    next_advertisement: Time,
+}
+
+impl Lan {
+    pub fn new(now: Time, address: IpAddr, keys: LanKeys) -> Self {
+        Self {
+            querier: Querier::new(now, address, keys),
+            election: Election::new(now, address),
+            address,
+            keys,
+            next_advertisement: now,
+        }
+    }
+
+    pub fn configure(&mut self, now: Time, address: IpAddr, keys: LanKeys, has_mesh: bool) {
+        (self.address, self.keys) = (address, keys);
+        self.querier.configure(now, address, keys);
+        self.election.configure(now, address, has_mesh);
+    }
+
+    pub fn next_deadline(&self) -> Time {
+        let machines = self
+            .querier
+            .next_deadline()
+            .min(self.election.next_deadline());
+        machines.min(self.next_advertisement)
+    }
+
+    /// Returns how many of its records a full table refused.
+    pub fn handle_message(&mut self, now: Time, sender: IpAddr, message: &Message) -> u64 {
+        match message {
+            Message::Query(query) => self.querier.handle_query(now, sender, query),
+            Message::Report(records) => {
+                let refused = (records.iter()).filter(|r| !self.querier.handle_record(now, r));
+                return refused.count() as u64;
+            }
+            Message::Other => {}
+        }
+        0
+    }
+
+    /// The IGMP or MLD packets that are due.
+    pub fn due_packets(&mut self, now: Time) -> Vec<Packet> {
+        let mut packets = Vec::new();
+        if now >= self.next_advertisement {
+            self.next_advertisement = now + ADVERTISEMENT_INTERVAL;
+            packets.push(packet::advertisement(
+                self.address,
+                self.keys.query_interval,
+            ));
+        }
+        let queries = self.querier.handle_timer(now);
+        packets.extend(queries.iter().map(|q| packet::query(self.address, q)));
+        packets
+    }
+}

@@ -1,0 +1,160 @@
+//! Gathers who listens: applications here, hosts on the LANs, and static joins.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::Daemon;
+use crate::dataplane::Listeners;
+use crate::host::membership::{self, Join};
+use crate::protocol::{Event, InterfaceId, SourceFilter, Time};
+
+/// An IGMPv2 or MLDv1 host may leave a group without a word, so the tables are also polled.
+const RECHECK: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub struct Memberships {
+    local: BTreeMap<Join, SourceFilter>,
+    next_check: Time,
+    /// The groups that the mesh offers within ranges that have `join = true`.
+    offered: BTreeSet<IpAddr>,
+    /// The union of all listeners.
+    pub wanted: BTreeMap<IpAddr, SourceFilter>,
+    /// The part of it that the router has been told.
+    told: BTreeMap<IpAddr, SourceFilter>,
+    /// Something that `update_listeners` goes by has changed.
+    pub stale: bool,
+}
+
+impl Daemon {
+    pub(super) fn read_memberships(&mut self) {
+        let local = membership::read();
+        self.memberships.stale |= local != self.memberships.local;
+        self.memberships.local = local;
+        self.update_listeners();
+    }
+
+    pub(super) fn recheck_memberships(&mut self, now: Time) {
+        if !self.memberships.local.is_empty() && now >= self.memberships.next_check {
+            self.memberships.next_check = now + RECHECK;
+            self.read_memberships();
+        }
+        let offered = self.offered_groups(now);
+        self.memberships.stale |= offered != self.memberships.offered;
+        self.memberships.offered = offered;
+    }
+
+    fn offered_groups(&self, now: Time) -> BTreeSet<IpAddr> {
+        let settings = &self.config.router;
+        let joined = settings.groups.iter().filter(|g| g.join == Some(true));
+        if joined
+            .map(|g| g.range.0)
+            .all(|net| net == net.addr().into())
+        {
+            return BTreeSet::new();
+        }
+        let snapshot = self.router.snapshot(now);
+        let groups = snapshot.routes.iter().map(|route| route.flow.group);
+        let groups = groups.chain(snapshot.trees.iter().map(|tree| tree.group));
+        groups
+            .filter(|&group| settings.policy(group).join)
+            .collect()
+    }
+
+    /// Tells the data path and the router what has changed.
+    pub(super) fn update_listeners(&mut self) {
+        if !std::mem::take(&mut self.memberships.stale) {
+            return;
+        }
+        let (mut listeners, wanted) = self.gather();
+        let groups = self.path.listeners().keys().chain(listeners.keys());
+        for group in BTreeSet::from_iter(groups.copied()) {
+            self.path.set_listeners(group, listeners.remove(&group));
+        }
+        let mut routed = wanted.clone();
+        routed.retain(|&group, _| self.config.router.policy(group).is_routed());
+        self.memberships.wanted = wanted;
+        let told = std::mem::replace(&mut self.memberships.told, routed.clone());
+        for group in BTreeSet::from_iter(told.keys().chain(routed.keys()).copied()) {
+            let filter = routed.remove(&group);
+            if filter.as_ref() != told.get(&group) {
+                tracing::debug!(%group, ?filter, "listeners changed");
+                self.tell_router(Event::Membership { group, filter });
+            }
+        }
+    }
+
+    fn gather(&self) -> (BTreeMap<IpAddr, Listeners>, BTreeMap<IpAddr, SourceFilter>) {
+        let mut listeners: BTreeMap<IpAddr, Listeners> = BTreeMap::new();
+        let mut wanted = BTreeMap::new();
+        let mut want = |group, filter: &SourceFilter| {
+            let both = wanted.get(&group).map(|old| union(old, filter));
+            wanted.insert(group, both.unwrap_or_else(|| filter.clone()));
+        };
+        for (&(group, ifindex), filter) in &self.memberships.local {
+            if let Some(id) = self.interface_at(ifindex) {
+                listeners.entry(group).or_default().local.0 |= 1 << id.0;
+                want(group, filter);
+            }
+        }
+        for (id, _, lan) in self.lans().filter(|(_, _, lan)| lan.election.is_serving()) {
+            for (group, filter) in lan.querier.listeners() {
+                want(group, &filter);
+                listeners.entry(group).or_default().lans.insert(id, filter);
+            }
+        }
+        let settings = &self.config.router;
+        let ranges = settings.groups.iter().map(|group| group.range.0);
+        let single = ranges.filter_map(|net| (net == net.addr().into()).then_some(net.addr()));
+        for group in single.chain(self.memberships.offered.iter().copied()) {
+            if settings.policy(group).join {
+                want(group, &SourceFilter::ANY);
+            }
+        }
+        (listeners, wanted)
+    }
+
+    fn interface_at(&self, ifindex: u32) -> Option<InterfaceId> {
+        let mut all = self.interfaces.iter();
+        let found = all.find(|(_, i)| i.device.as_ref().is_some_and(|d| d.index == ifindex));
+        found.map(|(&id, _)| id)
+    }
+}
+
+/// RFC 3376 section 3.2.
+fn union(a: &SourceFilter, b: &SourceFilter) -> SourceFilter {
+    use SourceFilter::{Exclude, Include};
+    match (a, b) {
+        (Include(a), Include(b)) => Include(a | b),
+        (Exclude(a), Exclude(b)) => Exclude(a & b),
+        (Include(wanted), Exclude(unwanted)) | (Exclude(unwanted), Include(wanted)) => {
+            Exclude(unwanted - wanted)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn source() -> impl Strategy<Value = IpAddr> {
+        (0..4u8).prop_map(|number| [10, 0, 0, number].into())
+    }
+
+    fn filter() -> impl Strategy<Value = SourceFilter> {
+        let sources = || prop::collection::btree_set(source(), 0..3);
+        prop_oneof![
+            sources().prop_map(SourceFilter::Include),
+            sources().prop_map(SourceFilter::Exclude),
+        ]
+    }
+
+    proptest! {
+        #[test]
+        fn a_union_wants_what_either_wants(a in filter(), b in filter(), source in source()) {
+            prop_assert_eq!(union(&a, &b).wants(source), a.wants(source) || b.wants(source));
+        }
+    }
+}

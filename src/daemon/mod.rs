@@ -1,0 +1,154 @@
+//! The daemon: one thread that joins the router, the data path and the host.
+
+pub mod control;
+mod describe;
+mod event_loop;
+mod gateway;
+mod interfaces;
+mod lan;
+mod listeners;
+mod log;
+mod metrics;
+mod reload;
+pub mod report;
+mod routing;
+mod sensing;
+mod why;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use self::control::ControlSocket;
+use self::event_loop::{Inputs, Schedule};
+use self::interfaces::Interface;
+use self::listeners::Memberships;
+use self::log::Log;
+use self::metrics::MetricsSocket;
+use self::report::DaemonCounters;
+use self::sensing::Sensing;
+use crate::config::{Config, FileError};
+use crate::dataplane::{self, DataPath};
+use crate::host::{self, Netlink, privileges};
+use crate::protocol::{InterfaceId, Router, Time};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the daemon lacks {0}; run it as root, or through its systemd unit")]
+    Privileges(String),
+    #[error(transparent)]
+    DataPath(#[from] dataplane::Error),
+    #[error("interface {0}: {1}")]
+    Interface(String, Box<Error>),
+    #[error("cannot open UDP port 269 ({0}); a program that shares it must set SO_REUSEADDR")]
+    ControlPort(io::Error),
+    #[error("another daemon answers on {0:?}; stop it, or give this one its own `control-socket`")]
+    AlreadyRunning(PathBuf),
+    #[error("cannot listen on {0:?} ({1}); choose another `control-socket`")]
+    ControlSocket(PathBuf, io::Error),
+    #[error("cannot serve metrics on {0} ({1}); choose another `address` or `port` in [metrics]")]
+    Metrics(SocketAddr, io::Error),
+    #[error(transparent)]
+    Config(#[from] FileError),
+    #[error("the daemon was started with no config file, so there is none to read again")]
+    NoFile,
+    #[error("{0} takes a restart")]
+    NeedsRestart(&'static str),
+    #[error(transparent)]
+    System(#[from] io::Error),
+}
+
+struct Daemon {
+    config: Config,
+    file: Option<PathBuf>,
+    /// `limits.flows` at the start, which sized the kernel's tables.
+    flow_capacity: usize,
+    started: Time,
+    router: Router,
+    path: DataPath,
+    netlink: Netlink,
+    interfaces: BTreeMap<InterfaceId, Interface>,
+    memberships: Memberships,
+    sensing: Sensing,
+    schedule: Schedule,
+    counters: DaemonCounters,
+    log: Log,
+    metrics: Option<MetricsSocket>,
+    /// Last, so that it goes only once the kernel is as it was found.
+    control: ControlSocket,
+}
+
+/// Runs until SIGTERM or SIGINT. `file` is where `config` came from.
+pub fn run(config: Config, file: Option<PathBuf>) -> Result<(), Error> {
+    let missing = privileges::missing();
+    if !missing.is_empty() {
+        return Err(Error::Privileges(missing.join(", ")));
+    }
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    tokio::task::LocalSet::new().block_on(&runtime, async {
+        // From here on, a signal waits until the daemon can clean up after itself.
+        let inputs = Inputs::open()?;
+        let mut daemon = Daemon::open(config, file)?;
+        daemon.start()?;
+        daemon.serve(inputs).await;
+        Ok(())
+    })
+}
+
+impl Daemon {
+    fn open(config: Config, file: Option<PathBuf>) -> Result<Self, Error> {
+        let (keys, now) = (&config.daemon, host::now());
+        Ok(Self {
+            log: Log::open(keys.log_level),
+            control: ControlSocket::open(&keys.control_socket)?,
+            metrics: MetricsSocket::open(keys)?,
+            path: DataPath::open(keys.forwarder, &config.router)?,
+            sensing: Sensing::start(keys)?,
+            router: Router::new(config.router.clone(), rand::random()),
+            netlink: Netlink::open()?,
+            flow_capacity: config.router.limits.flows,
+            interfaces: BTreeMap::new(),
+            memberships: Memberships::default(),
+            schedule: Schedule::default(),
+            counters: DaemonCounters::default(),
+            started: now,
+            config,
+            file,
+        })
+    }
+
+    /// An interface that is absent may come later, but one that cannot be used is an error.
+    fn start(&mut self) -> Result<(), Error> {
+        self.list_interfaces();
+        self.run_sensing(self.started);
+        if let Some(error) = self.follow_interfaces().into_iter().next() {
+            return Err(error);
+        }
+        tracing::info!(
+            version = env!("CARGO_PKG_VERSION"),
+            variant = self.config.router.variant.name(),
+            forwarder = self.path.forwarder().name(),
+            "running"
+        );
+        notify(&[sd_notify::NotifyState::Ready]);
+        Ok(())
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        for id in Vec::from_iter(self.interfaces.keys().copied()) {
+            self.release_interface(id);
+        }
+    }
+}
+
+/// Tells systemd, if it is listening.
+fn notify(state: &[sd_notify::NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(state) {
+        tracing::debug!(%error, "cannot notify the service manager");
+    }
+}

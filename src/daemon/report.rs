@@ -1,0 +1,203 @@
+//! What the daemon answers. The fields are the JSON of `odmrpd show`: add, but never rename.
+//!
+//! `docs/operation.md` explains each. A name ends in its unit, and `None` is unknown.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::config::{ForwarderChoice, Role};
+use crate::dataplane::{DataCounters, Ignored, Origin};
+use crate::host::readings::Position;
+use crate::protocol::{Statistics, Variant, named_enum};
+
+macro_rules! reports {
+    ($($(#[$meta:meta])* struct $name:ident { $($field:ident: $type:ty,)+ })+) => {$(
+        $(#[$meta])*
+        #[derive(Debug, Clone, Serialize, Deserialize)]
+        pub struct $name { $(pub $field: $type,)+ }
+    )+};
+}
+
+reports! {
+    struct Status {
+        version: String,
+        variant: Variant,
+        forwarder: ForwarderChoice,
+        uptime_s: f64,
+        interfaces: Vec<Interface>,
+        neighbors: usize,
+        groups: usize,
+        flows: usize,
+        readings: Readings,
+        control: Statistics,
+        data: DataCounters,
+        daemon: DaemonCounters,
+    }
+    struct Interface {
+        name: String,
+        role: Role,
+        state: State,
+        problem: Option<String>,
+        addresses: Vec<IpNet>,
+        pacing: bool,
+        rp_filter: u8,
+        lan_ipv4: Option<Lan>,
+        lan_ipv6: Option<Lan>,
+    }
+    struct Lan {
+        gateway: bool,
+        querier: IpAddr,
+    }
+    struct Readings {
+        battery: Option<Reading<f64>>,
+        speed_mps: Option<Reading<f64>>,
+        position: Option<Reading<Position>>,
+        bit_rate_bps: Option<Reading<u64>>,
+        channel_busy: Option<Reading<f64>>,
+    }
+    #[derive(Default, Copy)]
+    struct DaemonCounters {
+        send_errors: u64,
+        lan_malformed: u64,
+        lan_refused: u64,
+        reloads: u64,
+        reloads_refused: u64,
+    }
+    struct Neighbor {
+        address: IpAddr,
+        interface: String,
+        mac: Option<String>,
+        last_heard_s: f64,
+        symmetric: Option<bool>,
+        blacklisted: bool,
+        loss: Option<f64>,
+        signal_dbm: Option<i8>,
+        bit_rate_bps: Option<u64>,
+        battery: Option<f64>,
+        mpr: bool,
+        other_family: bool,
+        readings: LinkReadings,
+    }
+    struct LinkReadings {
+        signal_dbm: Option<Reading<i8>>,
+        bit_rate_bps: Option<Reading<u64>>,
+    }
+    struct Group {
+        group: IpAddr,
+        local: Vec<String>,
+        lans: Vec<String>,
+        filter: Option<Filter>,
+        forwarding: Vec<String>,
+        flows: usize,
+        join: bool,
+        flood: bool,
+        deny: bool,
+        ttl: Option<u8>,
+        rate_limit_bps: Option<u64>,
+        tree: Option<Tree>,
+    }
+    struct Filter {
+        mode: Mode,
+        sources: Vec<IpAddr>,
+    }
+    struct Tree {
+        leader: Option<IpAddr>,
+        is_leader: bool,
+        upstream: Option<IpAddr>,
+        downstream: Vec<IpAddr>,
+        hops: u8,
+    }
+    struct Flow {
+        source: IpAddr,
+        group: IpAddr,
+        origin: Option<Origin>,
+        interface: Option<String>,
+        ignored: Option<Ignored>,
+        originator: Option<IpAddr>,
+        upstream: Option<IpAddr>,
+        hops: Option<u8>,
+        downstream: Vec<IpAddr>,
+        paths: Vec<Vec<IpAddr>>,
+        refresh_interval_s: Option<f64>,
+        refused: Option<Refused>,
+        gate: Gate,
+        outputs: Vec<String>,
+        unicast: Vec<IpAddr>,
+        cached: bool,
+        packets: u64,
+        bytes: u64,
+        forwarded: u64,
+        duplicates: u64,
+        ttl_expired: u64,
+        rate_capped: u64,
+        held: usize,
+        ttl: Option<u8>,
+        packets_per_second: f64,
+        bits_per_second: f64,
+        last_packet_s: Option<f64>,
+        last_capped_s: Option<f64>,
+        rp_filtered_on: Option<String>,
+        heard_from: Vec<Hop>,
+    }
+    struct Refused {
+        constraint: String,
+        reason: String,
+    }
+    struct Hop {
+        address: IpAddr,
+        copies: u64,
+    }
+    struct Finding {
+        code: String,
+        text: String,
+        cure: Option<String>,
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Reading<T> {
+    pub value: T,
+    pub source: String,
+    pub age_s: Option<f64>,
+}
+
+named_enum! {
+    pub enum State {
+        Up = "up",
+        NoAddress = "no-address",
+        Down = "down",
+        Absent = "absent",
+        Failed = "failed",
+    }
+}
+
+named_enum! {
+    pub enum Mode {
+        Include = "include",
+        Exclude = "exclude",
+    }
+}
+
+named_enum! {
+    pub enum Gate {
+        Open = "open",
+        Hold = "hold",
+        Shut = "shut",
+    }
+}
+
+/// As in "a, b", or `none` if there are no items.
+pub fn list<T: ToString>(items: impl IntoIterator<Item = T>, none: &str) -> String {
+    let items: Vec<_> = items.into_iter().map(|item| item.to_string()).collect();
+    Some(items.join(", "))
+        .filter(|_| !items.is_empty())
+        .unwrap_or(none.into())
+}
+
+impl Filter {
+    pub fn wants(&self, source: IpAddr) -> bool {
+        self.sources.contains(&source) == (self.mode == Mode::Include)
+    }
+}

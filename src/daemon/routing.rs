@@ -1,0 +1,135 @@
+//! Carries events to the router, and carries out its actions.
+
+use std::net::IpAddr;
+
+use super::Daemon;
+use crate::config::Role;
+use crate::dataplane::News;
+use crate::host;
+use crate::protocol::{Action, Event, Family, InterfaceId, Link, Notice, Statistics, Time};
+
+/// Datagrams read from one socket before everything else has its turn.
+const BATCH: usize = 64;
+
+impl Daemon {
+    pub(super) fn tell_router(&mut self, event: Event<'_>) {
+        self.router.handle(host::now(), event);
+        self.obey_router();
+    }
+
+    pub(super) fn obey_router(&mut self) {
+        while let Some(action) = self.router.poll_action() {
+            match action {
+                Action::Send {
+                    interface,
+                    family,
+                    bytes,
+                } => self.send_control(interface, family, &bytes),
+                Action::Forward(flow, forwarding) => self.path.forward(flow, forwarding),
+                Action::ForwardGroup(group, forwarding) => {
+                    self.path.forward_group(group, forwarding)
+                }
+                Action::Notice(notice) => self.log_notice(&notice),
+            }
+        }
+    }
+
+    pub(super) fn send_control(&mut self, id: InterfaceId, family: Family, bytes: &[u8]) {
+        let sent = self.endpoint(id, family).map(|e| e.port.send(bytes));
+        if let Some(Err(error)) = sent {
+            self.note_unsent(id, &error);
+        }
+    }
+
+    /// Returns whether more may be waiting.
+    pub(super) fn receive_datagrams(&mut self, buffer: &mut [u8]) -> bool {
+        let ports: Vec<_> = self
+            .endpoints()
+            .map(|(id, family, _)| (id, family))
+            .collect();
+        let mut more = false;
+        for (id, family) in ports {
+            more |= (0..BATCH).all(|_| {
+                let datagram = self
+                    .endpoint(id, family)
+                    .and_then(|e| e.port.receive(buffer));
+                let handle = |(sender, length)| self.handle_datagram(id, sender, &buffer[..length]);
+                datagram.map(handle).is_some()
+            });
+        }
+        more
+    }
+
+    fn handle_datagram(&mut self, interface: InterfaceId, address: IpAddr, bytes: &[u8]) {
+        // Broadcasts loop back, and two radios of one node may hear each other.
+        if self.endpoints().any(|(_, _, own)| own.address == address) {
+            return;
+        }
+        if self.interfaces[&interface].keys.role == Role::Lan {
+            return self.handle_beacon(interface, address, bytes);
+        }
+        let rejected =
+            |totals: Statistics| totals.malformed + totals.unauthenticated + totals.replayed;
+        let (now, from) = (host::now(), Link { interface, address });
+        let before = rejected(self.router.statistics());
+        self.router.handle(now, Event::Datagram { from, bytes });
+        if rejected(self.router.statistics()) == before {
+            self.path.heard(now, from);
+            self.note_heard(from);
+        }
+        self.obey_router();
+    }
+
+    /// Returns whether more may be waiting.
+    pub(super) fn read_news(&mut self) -> bool {
+        let (now, mut news) = (host::now(), Vec::new());
+        let more = self.path.read_news(now, &mut news);
+        // A join that came just before a flow's first packet has not been reported yet.
+        if (news.iter()).any(|item| matches!(item, News::LocalReport | News::NewFlow(_))) {
+            self.read_memberships();
+        }
+        let mut started = None;
+        for item in news {
+            match item {
+                News::FlowStarted(flow) if started.replace(flow) != Some(flow) => {
+                    self.tell_router(Event::FlowStarted(flow));
+                }
+                News::LanMessage(id, packet) => self.handle_lan_message(id, &packet),
+                News::NewFlow(flow) => {
+                    self.path.adopt(now, flow);
+                    let soon = now + self.router.sample_interval();
+                    self.schedule.sample.get_or_insert(soon);
+                }
+                _ => {}
+            }
+        }
+        more
+    }
+
+    pub(super) fn sample(&mut self, now: Time) {
+        let since = self.sensing.last_report();
+        for (flow, counters) in self.path.sample(now) {
+            for hop in counters.hops.iter().filter(|hop| hop.last_copy > since) {
+                self.note_heard(hop.link);
+            }
+            self.tell_router(Event::Counters(flow, &counters));
+        }
+        let next = now + self.router.sample_interval();
+        self.schedule.sample = self.path.has_flows().then_some(next);
+    }
+
+    fn log_notice(&self, notice: &Notice) {
+        match notice {
+            Notice::OneWayLink(link)
+            | Notice::OtherFamily(link)
+            | Notice::Unauthenticated(link) => {
+                let interface = self.name_of(link.interface);
+                tracing::warn!(interface, neighbor = %link.address, "{notice}");
+            }
+            Notice::Refused(flow, _) => {
+                tracing::warn!(source = %flow.source, group = %flow.group, "{notice}");
+            }
+            _ => tracing::warn!("{notice}"),
+        }
+    }
+}

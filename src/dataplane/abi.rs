@@ -1,0 +1,205 @@
+//! The layouts of `bpf/maps.h`, which explains the fields. Loading checks their sizes.
+
+use std::net::{IpAddr, Ipv6Addr};
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::host::Mac;
+use crate::protocol::{Flow, FlowCounters, Forwarding, Gate, InterfaceId};
+
+macro_rules! shared {
+    ($(struct $name:ident { $($field:ident: $type:ty,)+ })+) => {$(
+        #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Pod, Zeroable)]
+        #[repr(C)]
+        pub struct $name { $(pub $field: $type,)+ }
+
+        // SAFETY: deriving bytemuck's `Pod` proves that it has no padding and that any bytes will do.
+        unsafe impl aya::Pod for $name {}
+    )+};
+}
+
+pub type Address = [u8; 16];
+
+shared! {
+    struct FlowKey {
+        group: Address,
+        source: Address,
+    }
+    struct Node {
+        seed: u64,
+        lease: u64,
+        first_slice: u64,
+        lans: u32,
+        standby: u32,
+        held_limit: u32,
+        mroute: u32,
+        ifindex: [u32; InterfaceId::LIMIT as usize],
+    }
+    struct Interface {
+        mac: Mac,
+        id: u8,
+        lan: u8,
+        paced: u8,
+        shared: u8,
+        standby: [u8; 2],
+    }
+    struct NextHop {
+        mac: Mac,
+        interface: u8,
+        used: u8,
+    }
+    struct Rule {
+        byte_cost: u64,
+        drain_until: u64,
+        mesh: u32,
+        lans: u32,
+        local: u32,
+        cached_outputs: u32,
+        least_us: u32,
+        jitter_us: u32,
+        released: u32,
+        cached_input: u8,
+        entry_gate: u8,
+        relay_gate: u8,
+        ttl: u8,
+        deny: u8,
+        transit: u8,
+        padding: [u8; 6],
+        unicast: [NextHop; 8],
+    }
+    struct Hop {
+        link: NextHop,
+        copies: u64,
+        last_copy: u64,
+    }
+    struct FlowState {
+        packets: u64,
+        bytes: u64,
+        forwarded: u64,
+        duplicates: u64,
+        ttl_expired: u64,
+        capped: u64,
+        last_packet: u64,
+        last_entered: u64,
+        last_aside: u64,
+        last_capped: u64,
+        departure: u64,
+        held: u32,
+        stamps: u32,
+        origin: u8,
+        interface: u8,
+        ttl: u8,
+        aside: u8,
+        announced: u8,
+        padding: [u8; 3],
+        hops: [Hop; FlowCounters::MAX_HOPS],
+    }
+    struct Neighbor {
+        address: Address,
+        interface: u64,
+    }
+    struct Record {
+        flow: FlowKey,
+        time: u64,
+        ordinal: u32,
+        length: u32,
+        segment_size: u32,
+        kind: u8,
+        interface: u8,
+        origin: u8,
+        padding: u8,
+    }
+}
+
+const _: () = assert!(Forwarding::MAX_UNICAST <= 8);
+
+pub const SLICE_SHIFT: u32 = 28;
+
+pub const GATE_SHUT: u8 = 0;
+pub const GATE_HOLD: u8 = 1;
+pub const GATE_OPEN: u8 = 2;
+
+pub const FROM_MESH: u8 = 1;
+pub const FROM_LOCAL: u8 = 2;
+pub const FROM_LAN: u8 = 3;
+
+pub const ASIDE_STANDBY: u8 = 1;
+pub const ASIDE_OFF_SUBNET: u8 = 2;
+
+pub const RECORD_FLOW: u8 = 0;
+pub const RECORD_HELD: u8 = 1;
+pub const RECORD_LOCAL_REPORT: u8 = 2;
+pub const RECORD_LAN_MESSAGE: u8 = 3;
+
+pub const MARK: u32 = 0x6f64_6d00;
+pub const MARK_DECREMENT: u32 = 0x01;
+pub const MARK_PACE: u32 = 0x02;
+pub const MARK_UNICAST: u32 = 0x04;
+
+#[derive(Debug, Clone, Copy)]
+pub enum Counter {
+    Malformed,
+    FlowsRefused,
+    HoldOverflow,
+    RingFull,
+}
+
+pub fn address(address: IpAddr) -> Address {
+    match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+        IpAddr::V6(address) => address.octets(),
+    }
+}
+
+pub fn gate(gate: Gate) -> u8 {
+    match gate {
+        Gate::Shut => GATE_SHUT,
+        Gate::Hold => GATE_HOLD,
+        Gate::Open => GATE_OPEN,
+    }
+}
+
+impl From<Flow> for FlowKey {
+    fn from(flow: Flow) -> Self {
+        Self {
+            group: address(flow.group),
+            source: address(flow.source),
+        }
+    }
+}
+
+impl From<FlowKey> for Flow {
+    fn from(key: FlowKey) -> Self {
+        let (group, source) = (Ipv6Addr::from(key.group), Ipv6Addr::from(key.source));
+        let group = group.to_canonical();
+        // The source of an IPv6 packet may look like a mapped address.
+        let source = match group {
+            IpAddr::V4(_) => source.to_canonical(),
+            IpAddr::V6(_) => source.into(),
+        };
+        Self { group, source }
+    }
+}
+
+impl Rule {
+    pub fn gate(&self, origin: u8) -> Gate {
+        let relayed = origin == FROM_MESH;
+        match if relayed {
+            self.relay_gate
+        } else {
+            self.entry_gate
+        } {
+            GATE_OPEN => Gate::Open,
+            GATE_HOLD => Gate::Hold,
+            _ => Gate::Shut,
+        }
+    }
+}
+
+impl FlowState {
+    /// When the program last saw any copy of any packet of the flow.
+    pub fn last_seen(&self) -> u64 {
+        let copies = self.hops.iter().map(|hop| hop.last_copy);
+        copies.fold(self.last_packet.max(self.last_aside), u64::max)
+    }
+}

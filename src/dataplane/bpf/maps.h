@@ -1,0 +1,182 @@
+/* What the packet program shares with the daemon. ../abi.rs mirrors these layouts. */
+#pragma once
+
+#include <linux/bpf.h>
+#include <linux/pkt_cls.h>
+#include <stdbool.h>
+
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+#define MAX_INTERFACES 32
+#define MAX_HOPS 8
+#define MAX_UNICAST 8
+#define RING_BYTES (1 << 19)
+#define SECOND 1000000000ULL
+
+/* Times are nanoseconds of CLOCK_MONOTONIC. A tick is 2^20 of them, and wraps in 32 bits. */
+#define TICKS(time) ((__u32)((time) >> 20))
+
+/* IPv4 addresses are mapped into ::ffff:0:0/96. */
+struct address {
+	__u64 half[2];
+};
+
+struct prefix {
+	__u32 length;
+	__u8 address[16];
+};
+
+struct flow {
+	struct address group, source;
+};
+
+/* Sets of interfaces have bit N for the daemon's interface N. */
+struct node {
+	__u64 seed;
+	__u64 lease;	   /* nothing is relayed or held after this time */
+	__u64 first_slice; /* see stamp() */
+	__u32 lans;
+	__u32 standby; /* LANs that another gateway serves */
+	__u32 held_limit;
+	__u32 mroute;
+	__u32 ifindex[MAX_INTERFACES];
+};
+
+struct interface {
+	__u8 mac[6];
+	__u8 id;
+	__u8 lan;
+	__u8 paced;  /* its qdisc honours skb->tstamp */
+	__u8 shared; /* another filter or multicast router wants its packets too */
+	__u8 standby[2]; /* for IPv4, for IPv6 */
+};
+
+enum gate { GATE_SHUT, GATE_HOLD, GATE_OPEN };
+
+struct next_hop {
+	__u8 mac[6];
+	__u8 interface;
+	__u8 used;
+};
+
+/* The daemon's treatment of a flow, or of a range of groups. */
+struct rule {
+	__u64 byte_cost;   /* 1/256 ns that a byte uses of the group's rate cap; 0 for no cap */
+	__u64 drain_until; /* until then, new packets queue behind held ones */
+	__u32 mesh, lans;  /* outputs */
+	__u32 local;	   /* where applications have joined */
+	__u32 cached_outputs;
+	__u32 least_us, jitter_us;
+	__u32 released;	   /* the ordinal of the last held packet that has left the daemon */
+	__u8 cached_input; /* 1 + the input of the multicast forwarding cache's entry; 0 for none */
+	__u8 entry_gate;   /* for packets that enter the mesh here */
+	__u8 relay_gate;
+	__u8 ttl;
+	__u8 deny;
+	__u8 transit; /* no application listens */
+	__u8 padding[6];
+	struct next_hop unicast[MAX_UNICAST];
+};
+
+enum origin { FROM_NOWHERE, FROM_MESH, FROM_LOCAL, FROM_LAN };
+/* Why a packet on a LAN did not enter the mesh. */
+enum aside { ASIDE_NONE, ASIDE_STANDBY, ASIDE_OFF_SUBNET };
+
+struct hop {
+	union {
+		struct next_hop link;
+		__u64 word;
+	};
+	__u64 copies, last_copy;
+};
+
+/* What the program has seen of a flow. The daemon only reads and deletes it. */
+struct flow_state {
+	__u64 packets, bytes, forwarded, duplicates, ttl_expired, capped;
+	__u64 last_packet, last_entered, last_aside, last_capped;
+	__u64 departure; /* of the last paced packet */
+	__u32 held;	 /* the ordinal of the last held packet */
+	__u32 stamps;
+	__u8 origin, interface, ttl, aside, announced;
+	__u8 padding[3];
+	struct hop hops[MAX_HOPS];
+};
+
+struct neighbor {
+	struct address address;
+	__u64 interface;
+};
+
+enum record_kind { RECORD_FLOW, RECORD_HELD, RECORD_LOCAL_REPORT, RECORD_LAN_MESSAGE };
+
+/* One message in the ring. `length` bytes of an IP packet follow it. */
+struct record {
+	struct flow flow;
+	__u64 time;
+	__u32 ordinal, length, segment_size;
+	__u8 kind, interface, origin, padding;
+};
+
+enum counter { COUNT_MALFORMED, COUNT_FLOWS_REFUSED, COUNT_HOLD_OVERFLOW, COUNT_RING_FULL, COUNTERS };
+
+/* Our packets carry MARK and these flags in skb->priority, from one hook to the next. */
+#define MARK 0x6f646d00
+#define MARK_DECREMENT 0x01 /* egress takes one from the TTL */
+#define MARK_PACE 0x02
+#define MARK_UNICAST 0x04   /* the rule names neighbours */
+#define MARK_ADDRESSED 0x08 /* a finished copy for one of them */
+#define MARK_SPENT 0x10	    /* dealt with: whatever the forwarding cache makes of it is dropped */
+#define IS_MARKED(skb) (((skb)->priority & ~0xff) == MARK)
+
+/* In skb->tc_index, since a redirect to ingress clears the priority. */
+#define HANDED_OVER 0x6f64
+
+#define MAP(name, kind, key_type, value_type, entries, flags) \
+	struct {                                              \
+		__uint(type, BPF_MAP_TYPE_##kind);            \
+		__type(key, key_type);                        \
+		__type(value, value_type);                    \
+		__uint(max_entries, entries);                 \
+		__uint(map_flags, flags);                     \
+	} name SEC(".maps")
+
+/* The daemon sizes the maps that have one entry here. */
+MAP(flows, HASH, struct flow, struct flow_state, 1, BPF_F_NO_PREALLOC);
+MAP(rules, HASH, struct flow, struct rule, 1, BPF_F_NO_PREALLOC);
+MAP(groups, LPM_TRIE, struct prefix, struct rule, 65536, BPF_F_NO_PREALLOC);
+MAP(subnets, LPM_TRIE, struct prefix, __u32, 1024, BPF_F_NO_PREALLOC);
+MAP(settings, ARRAY, __u32, struct node, 1, 0);
+MAP(interfaces, HASH, __u32, struct interface, MAX_INTERFACES, BPF_F_NO_PREALLOC);
+MAP(neighbors, LRU_HASH, struct neighbor, __u64, 4096, 0);
+MAP(caps, LRU_HASH, struct address, __u64, 1024, 0);
+MAP(counters, PERCPU_ARRAY, __u32, __u64, COUNTERS, 0);
+/* All zeros, and too large for the stack. */
+MAP(blank, ARRAY, __u32, struct flow_state, 1, 0);
+
+struct {
+	__uint(type, BPF_MAP_TYPE_RINGBUF);
+	__uint(max_entries, RING_BYTES);
+} ring SEC(".maps");
+
+static __always_inline void count(__u32 counter)
+{
+	__u64 *total = bpf_map_lookup_elem(&counters, &counter);
+
+	if (total)
+		*total += 1;
+}
+
+static __always_inline void *longest_match(void *trie, const struct address *address)
+{
+	struct prefix key __attribute__((aligned(4))) = { .length = 128 };
+
+	__builtin_memcpy(key.address, address, sizeof(*address));
+	return bpf_map_lookup_elem(trie, &key);
+}
+
+/* Only a flow's first packets need the trie: the daemon gives each flow it hears of a rule. */
+static __always_inline struct rule *rule_of(const struct flow *flow)
+{
+	return bpf_map_lookup_elem(&rules, flow) ?: longest_match(&groups, &flow->group);
+}

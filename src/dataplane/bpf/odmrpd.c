@@ -1,0 +1,281 @@
+/* The packet program, on tc ingress and egress of every routed interface.
+ *
+ * Ingress sieves and decides; egress finishes each copy, and takes in what local applications
+ * send. A packet that goes on gets TC_ACT_UNSPEC, so that later filters see it too.
+ * docs/data-path.md has the design, and scripts/build-bpf makes the objects.
+ */
+#include <linux/if_packet.h>
+
+#include "output.h"
+
+/* With this in the seed, the sieve answers "was it delivered here?" in place of "was it seen?". */
+#define DELIVERY 0x5555555555555555ULL
+
+static __always_inline bool entered_here(const struct packet *p, const struct flow_state *state)
+{
+	return state->last_entered && (__s64)(p->now - state->last_entered) < (__s64)MEMORY;
+}
+
+/* The LANs whose subnets hold the packet's source. */
+static __always_inline __u32 home_of(const struct packet *p, const struct node *node)
+{
+	const __u32 *lans = node->lans ? longest_match(&subnets, &p->flow.source) : NULL;
+
+	return lans ? *lans : 0;
+}
+
+static __always_inline void accept(struct __sk_buff *skb, const struct packet *p,
+				   struct flow_state *state, enum origin origin, __u8 interface)
+{
+	__sync_fetch_and_add(&state->packets, skb->gso_segs ?: 1);
+	__sync_fetch_and_add(&state->bytes, p->length);
+	if (p->ttl <= 1)
+		__sync_fetch_and_add(&state->ttl_expired, 1);
+	if (origin != FROM_MESH)
+		state->last_entered = p->now;
+	state->last_packet = p->now;
+	state->origin = origin;
+	state->interface = interface;
+	state->ttl = p->ttl;
+	announce(skb, p, state);
+}
+
+static __always_inline int drop_duplicate(struct flow_state *state)
+{
+	__sync_fetch_and_add(&state->duplicates, 1);
+	return TC_ACT_SHOT;
+}
+
+/* Lets the packet up the stack, for local delivery only. */
+static __always_inline int pass_up(struct __sk_buff *skb, const struct node *node)
+{
+	if (node->mroute)
+		skb->priority = MARK | MARK_SPENT;
+	return TC_ACT_UNSPEC;
+}
+
+/* A received packet on its way through. */
+struct passage {
+	__u32 input; /* as a set */
+	__u32 outputs;
+	__u32 marks;
+	__u8 id, deliver, shared;
+};
+
+/* Moves the packet to its outputs, by the forwarding cache if its entry is just right. */
+static __noinline int forward(struct __sk_buff *skb, struct packet *p, const struct rule *rule,
+			      const struct node *node, const struct passage *way)
+{
+	__u32 outputs = way->outputs;
+	bool wanted_here = way->deliver && (!rule->transit || way->shared);
+
+	if (way->deliver) {
+		hand_over(skb, p, node, rule->local, way->input);
+		if (rule->cached_input == way->id + 1 && rule->cached_outputs == outputs) {
+			skb->priority = MARK | way->marks;
+			return TC_ACT_UNSPEC;
+		}
+	}
+	if (!wanted_here && outputs && !(outputs & (outputs - 1))) {
+		skb->priority = MARK | MARK_DECREMENT | way->marks;
+		return bpf_redirect(first_of(node, outputs), 0);
+	}
+	if (outputs)
+		clone_to(skb, node, outputs, MARK_DECREMENT | way->marks);
+	return way->deliver ? pass_up(skb, node) : TC_ACT_SHOT;
+}
+
+static __always_inline int route(struct __sk_buff *skb, struct packet *p, struct flow_state *state,
+				 const struct rule *rule, const struct node *node,
+				 struct passage *way, __u32 home)
+{
+	if (p->ttl > 1 && p->now < node->lease) {
+		way->outputs = rule->lans & ~home;
+		if (pass_gate(skb, p, state, rule, node) && rule->mesh) {
+			way->outputs |= rule->mesh;
+			__sync_fetch_and_add(&state->forwarded, skb->gso_segs ?: 1);
+		}
+	}
+	if (rule->unicast[0].used)
+		way->marks |= MARK_UNICAST;
+	return forward(skb, p, rule, node, way);
+}
+
+static __noinline int from_mesh(struct __sk_buff *skb, struct packet *p, const struct node *node,
+				struct passage *way)
+{
+	struct flow_state *state = state_of(skb, p);
+	const struct rule *rule = rule_of(&p->flow);
+
+	if (!state || !rule)
+		return TC_ACT_SHOT;
+	count_hop(p, state, way->id);
+	if (entered_here(p, state) || seen_before(p, node->seed, state->packets)) {
+		announce(skb, p, state);
+		return drop_duplicate(state);
+	}
+	accept(skb, p, state, FROM_MESH, way->id);
+	if (rule->deny)
+		return TC_ACT_SHOT;
+
+	/* A source on one of our LANs is heard there first hand. On a LAN that another gateway
+	 * serves, other sources are heard a second time.
+	 */
+	__u32 home = home_of(p, node);
+
+	way->deliver = !home && !(node->standby && rule->local && seen_before(p, node->seed ^ DELIVERY, 0));
+	way->marks = MARK_PACE;
+	return route(skb, p, state, rule, node, way, home);
+}
+
+static __noinline int from_lan(struct __sk_buff *skb, struct packet *p, const struct node *node,
+			       struct passage *way, __u32 standby)
+{
+	struct flow_state *state = state_of(skb, p);
+	const struct rule *rule = rule_of(&p->flow);
+	__u32 home = home_of(p, node);
+	bool from_host = home & way->input;
+
+	if (!state || !rule)
+		return pass_up(skb, node);
+	way->deliver = true;
+	if (from_host && !standby) {
+		stamp(skb, p, state, node->first_slice, rule->ttl);
+		accept(skb, p, state, FROM_LAN, way->id);
+		return route(skb, p, state, rule, node, way, home);
+	}
+	if (from_host || !standby) {
+		state->aside = from_host ? ASIDE_STANDBY : ASIDE_OFF_SUBNET;
+		state->last_aside = p->now;
+	}
+	announce(skb, p, state);
+	if (!from_host && standby &&
+	    (entered_here(p, state) || (rule->local && seen_before(p, node->seed ^ DELIVERY, 0))))
+		return drop_duplicate(state);
+	return forward(skb, p, rule, node, way);
+}
+
+/* A packet that an application here sent, or another multicast router forwarded. */
+static __noinline int from_local(struct __sk_buff *skb, struct packet *p, const struct node *node,
+				 const struct interface *interface)
+{
+	struct flow_state *state = state_of(skb, p);
+	const struct rule *rule = rule_of(&p->flow);
+	/* STOLEN tells the sender of no error, which would cost it its remaining fragments. */
+	int withheld = interface->lan ? TC_ACT_UNSPEC : TC_ACT_STOLEN;
+	__u32 own = 1 << interface->id % MAX_INTERFACES;
+
+	if (!state || !rule)
+		return withheld;
+	stamp(skb, p, state, node->first_slice, rule->ttl);
+	accept(skb, p, state, FROM_LOCAL, interface->id);
+	if (rule->deny)
+		return withheld;
+	if (p->ttl <= 1 || p->now >= node->lease)
+		return TC_ACT_UNSPEC;
+	if (rule->lans & ~own)
+		clone_to(skb, node, rule->lans & ~own, 0);
+	if (!pass_gate(skb, p, state, rule, node))
+		return withheld;
+	if (rule->mesh || !interface->lan)
+		__sync_fetch_and_add(&state->forwarded, skb->gso_segs ?: 1);
+	if (rule->mesh & ~own)
+		clone_to(skb, node, rule->mesh & ~own, rule->unicast[0].used ? MARK_UNICAST : 0);
+	if (rule->unicast[0].used)
+		address_to_neighbors(skb, rule, interface->id, 0);
+	return TC_ACT_UNSPEC;
+}
+
+static __always_inline void learn_neighbor(const struct packet *p, __u8 interface)
+{
+	struct neighbor key = { .address = p->flow.source, .interface = interface };
+	__u64 mac = 0;
+
+	__builtin_memcpy(&mac, p->headers.eth.h_source, ETH_ALEN);
+
+	const __u64 *known = bpf_map_lookup_elem(&neighbors, &key);
+
+	if (!known || *known != mac)
+		bpf_map_update_elem(&neighbors, &key, &mac, BPF_ANY);
+}
+
+/* A tagged frame belongs to the VLAN's own interface. */
+static __always_inline bool is_ip(const struct __sk_buff *skb)
+{
+	return !skb->vlan_present &&
+	       (skb->protocol == bpf_htons(ETH_P_IP) || skb->protocol == bpf_htons(ETH_P_IPV6));
+}
+
+SEC("classifier")
+int odmrpd_ingress(struct __sk_buff *skb)
+{
+	__u32 zero = 0, ifindex = skb->ifindex;
+	const struct node *node = bpf_map_lookup_elem(&settings, &zero);
+
+	if (!node || !is_ip(skb) || skb->pkt_type == PACKET_OTHERHOST)
+		return TC_ACT_UNSPEC;
+	/* Looped-back copies have no Ethernet header. A marked one is of a packet that we relayed. */
+	if (skb->pkt_type == PACKET_LOOPBACK)
+		return IS_MARKED(skb) ? TC_ACT_SHOT : pass_up(skb, node);
+	if (skb->tc_index == HANDED_OVER) {
+		skb->tc_index = 0;
+		return pass_up(skb, node);
+	}
+
+	struct packet p = {};
+	enum kind kind = parse(skb, &p);
+	const struct interface *interface = kind == OTHER ? NULL : bpf_map_lookup_elem(&interfaces, &ifindex);
+
+	if (!interface)
+		return TC_ACT_UNSPEC;
+	if (kind == MALFORMED) {
+		count(COUNT_MALFORMED);
+		return TC_ACT_SHOT;
+	}
+	if (kind == CONTROL && !interface->lan)
+		learn_neighbor(&p, interface->id);
+	if (kind == MEMBERSHIP && interface->lan)
+		tell(skb, &p, RECORD_LAN_MESSAGE, interface->id, NULL);
+	if (kind != DATA)
+		return kind == MEMBERSHIP ? pass_up(skb, node) : TC_ACT_UNSPEC;
+
+	struct passage way = {
+		.input = 1 << interface->id % MAX_INTERFACES,
+		.id = interface->id,
+		.shared = interface->shared,
+	};
+
+	p.now = bpf_ktime_get_ns();
+	if (interface->lan)
+		return from_lan(skb, &p, node, &way, interface->standby[p.v6 & 1]);
+	return from_mesh(skb, &p, node, &way);
+}
+
+SEC("classifier")
+int odmrpd_egress(struct __sk_buff *skb)
+{
+	__u32 zero = 0, ifindex = skb->ifindex, input = skb->ingress_ifindex;
+	const struct node *node = bpf_map_lookup_elem(&settings, &zero);
+	const struct interface *interface = bpf_map_lookup_elem(&interfaces, &ifindex);
+
+	if (!node || !interface || !is_ip(skb))
+		return TC_ACT_UNSPEC;
+	if (IS_MARKED(skb))
+		return transmit(skb, interface);
+
+	struct packet p = {};
+	enum kind kind = parse(skb, &p);
+
+	if (kind == MEMBERSHIP)
+		tell(skb, &p, RECORD_LOCAL_REPORT, interface->id, NULL);
+	/* What another router moves between our interfaces has been in the mesh already, and what is
+	 * sent on a standby LAN gets there through the other gateway.
+	 */
+	if (kind != DATA || interface->standby[p.v6 & 1] ||
+	    (input && bpf_map_lookup_elem(&interfaces, &input)))
+		return TC_ACT_UNSPEC;
+	p.now = bpf_ktime_get_ns();
+	return from_local(skb, &p, node, interface);
+}
+
+char LICENSE[] SEC("license") = "Dual MIT/GPL";

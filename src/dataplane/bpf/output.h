@@ -1,0 +1,172 @@
+/* Decides whether a packet goes out now, copies it to its outputs, and finishes each copy. */
+#pragma once
+
+#include "ring.h"
+#include "sieve.h"
+
+/* A capped group may send this much of its allowance at once. A relay allows twice as much, so
+ * that it passes what a source with the same cap has passed.
+ */
+#define CAP_BURST (SECOND / 4)
+
+static __always_inline bool over_cap(const struct packet *p, const struct rule *rule, bool relayed)
+{
+	__u64 *paid_until = bpf_map_lookup_elem(&caps, &p->flow.group);
+	__u64 cost = rule->byte_cost * p->length >> 8;
+
+	if (!paid_until) {
+		cost += p->now;
+		bpf_map_update_elem(&caps, &p->flow.group, &cost, BPF_NOEXIST);
+		return false;
+	}
+	if (*paid_until > p->now + (CAP_BURST << relayed))
+		return true;
+	*paid_until = (*paid_until > p->now ? *paid_until : p->now) + cost;
+	return false;
+}
+
+/* Whether the packet may go to the mesh now. If it must wait, the daemon gets a copy. */
+static __noinline int pass_gate(struct __sk_buff *skb, const struct packet *p, struct flow_state *state,
+				const struct rule *rule, const struct node *node)
+{
+	bool relayed = state->origin == FROM_MESH;
+	enum gate gate = relayed ? rule->relay_gate : rule->entry_gate;
+	__s32 backlog = state->held - rule->released;
+
+	if (gate == GATE_SHUT)
+		return false;
+	if (rule->byte_cost && over_cap(p, rule, relayed)) {
+		__sync_fetch_and_add(&state->capped, 1);
+		state->last_capped = p->now;
+		return false;
+	}
+	if (gate == GATE_OPEN && (backlog <= 0 || p->now > rule->drain_until))
+		return true;
+	if (backlog < (__s32)node->held_limit && !tell(skb, p, RECORD_HELD, state->interface, state))
+		return false;
+	/* With no room to wait, a packet is better out of order than lost. */
+	if (gate == GATE_HOLD)
+		count(COUNT_HOLD_OVERFLOW);
+	return gate == GATE_OPEN;
+}
+
+static __always_inline __u32 lowest_bit(__u32 set)
+{
+	__u32 bit = set & -set;
+
+	return !!(bit & 0xaaaaaaaa) | !!(bit & 0xcccccccc) << 1 | !!(bit & 0xf0f0f0f0) << 2 |
+	       !!(bit & 0xff00ff00) << 3 | !!(bit & 0xffff0000) << 4;
+}
+
+/* The ifindex of the first interface in a set. */
+__noinline int first_of(const struct node *node, __u32 set)
+{
+	__u64 id = lowest_bit(set);
+
+	asm volatile("" : "+r"(id));
+	return node ? node->ifindex[id % MAX_INTERFACES] : 0;
+}
+
+static __noinline int clone_to(struct __sk_buff *skb, const struct node *node, __u32 outputs, __u32 marks)
+{
+	__u32 priority = skb->priority;
+
+	skb->priority = MARK | marks;
+	for (int i = 0; i < MAX_INTERFACES && outputs; i++, outputs &= outputs - 1)
+		bpf_clone_redirect(skb, first_of(node, outputs), 0);
+	skb->priority = priority;
+	return 0;
+}
+
+/* Linux delivers only on an interface where the group is joined, and copies come on any. */
+static __always_inline void hand_over(struct __sk_buff *skb, struct packet *p,
+				      const struct node *node, __u32 joined, __u32 input)
+{
+	if (!joined || joined & input)
+		return;
+	address_to_group(&p->headers, p->v6);
+	bpf_skb_store_bytes(skb, 0, p->headers.eth.h_dest, ETH_ALEN, 0);
+	skb->tc_index = HANDED_OVER;
+	bpf_clone_redirect(skb, first_of(node, joined), BPF_F_INGRESS);
+	skb->tc_index = 0;
+}
+
+static __always_inline void pace(struct __sk_buff *skb, const struct flow *flow,
+				 const struct rule *rule, __u32 marks)
+{
+	struct flow_state *state = bpf_map_lookup_elem(&flows, flow);
+
+	if (!state)
+		return;
+	if (!(marks & MARK_ADDRESSED)) {
+		__u64 wait_us = rule->least_us + ((__u64)bpf_get_prandom_u32() * rule->jitter_us >> 32);
+		__u64 departure = bpf_ktime_get_ns() + wait_us * 1000;
+
+		if (departure > state->departure)
+			state->departure = departure;
+	}
+	skb->tstamp = state->departure;
+	/* fq keeps order only within one of its own flows. */
+	bpf_set_hash(skb, hash_flow(flow, 0));
+}
+
+/* Addresses the frame to the rule's neighbours on this interface: clones for all but the last. */
+static __noinline int address_to_neighbors(struct __sk_buff *skb, const struct rule *rule, __u32 interface,
+					   __u32 marks)
+{
+	__u32 priority = skb->priority;
+	bool addressed = false;
+
+	skb->priority = MARK | MARK_ADDRESSED | (marks & MARK_PACE);
+	for (int i = 0; i < MAX_UNICAST; i++) {
+		struct next_hop hop = rule->unicast[i];
+
+		if (!hop.used || hop.interface != interface)
+			continue;
+		if (addressed)
+			bpf_clone_redirect(skb, skb->ifindex, 0);
+		bpf_skb_store_bytes(skb, 0, hop.mac, ETH_ALEN, BPF_F_RECOMPUTE_CSUM);
+		addressed = true;
+	}
+	skb->priority = priority;
+	return 0;
+}
+
+/* Finishes a marked packet on the egress of one output. */
+static __noinline int transmit(struct __sk_buff *skb, const struct interface *interface)
+{
+	bool v6 = skb->protocol == bpf_htons(ETH_P_IPV6);
+	__u32 marks = skb->priority;
+	struct headers headers = {};
+	struct flow flow;
+
+	if (marks & MARK_SPENT || !load_headers(skb, &headers, v6))
+		return TC_ACT_STOLEN;
+	skb->priority = 0;
+	/* The forwarding cache leaves the time of receipt here, which fq would take for a departure. */
+	skb->tstamp = 0;
+	if (!(marks & MARK_ADDRESSED)) {
+		if (marks & MARK_DECREMENT)
+			set_ttl(&headers, v6, (v6 ? headers.v6.hop_limit : headers.v4.ttl) - 1);
+		address_to_group(&headers, v6);
+		__builtin_memcpy(headers.eth.h_source, interface->mac, ETH_ALEN);
+		if (bpf_skb_store_bytes(skb, 0, &headers.eth, ETH_HLEN + MUTABLE_BYTES,
+					BPF_F_RECOMPUTE_CSUM))
+			return TC_ACT_SHOT;
+	}
+	if (!interface->paced)
+		marks &= ~MARK_PACE;
+	if (interface->lan || !(marks & (MARK_PACE | MARK_UNICAST)))
+		return TC_ACT_UNSPEC;
+	read_flow(&headers, v6, &flow);
+
+	const struct rule *rule = rule_of(&flow);
+
+	if (!rule)
+		return TC_ACT_UNSPEC;
+	if (marks & MARK_PACE)
+		pace(skb, &flow, rule, marks);
+	if (marks & MARK_UNICAST)
+		address_to_neighbors(skb, rule, interface->id, marks);
+	return TC_ACT_UNSPEC;
+}

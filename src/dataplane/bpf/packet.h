@@ -1,0 +1,246 @@
+/* Reads and rewrites Ethernet frames that carry IPv4 or IPv6.
+ *
+ * Functions that are not static are verified once, on their own, which keeps loading quick. The
+ * verifier takes their pointer arguments to be possibly null. None takes the skb, which would
+ * need a kernel built with BTF.
+ */
+#pragma once
+
+#include <linux/if_ether.h>
+#include <linux/in.h>
+#include <linux/in6.h>
+#include <linux/ip.h>
+#include <linux/ipv6.h>
+
+#include "maps.h"
+
+#define CONTROL_PORT 269
+#define MAX_EXTENSION_HEADERS 8
+/* The start of either IP header, with the stamp, the TTL and the checksum. */
+#define MUTABLE_BYTES 12
+
+enum kind { OTHER, MALFORMED, CONTROL, MEMBERSHIP, DATA };
+
+struct headers {
+	__u16 padding;
+	struct ethhdr eth;
+	union {
+		struct iphdr v4;
+		struct ipv6hdr v6;
+		__u16 words[20];
+		__u64 quads[5];
+	};
+};
+
+struct packet {
+	struct headers headers;
+	struct flow flow;
+	/* The first bytes after the IP headers, less any UDP checksum. */
+	union {
+		__u64 quads[4];
+		__u16 words[16];
+		__u8 bytes[32];
+	} payload;
+	__u64 identity; /* the stamp, or a fragment's ID and offset */
+	__u64 now;
+	__u32 length; /* of the IP packet */
+	__u32 offset; /* of the payload within it */
+	__u8 v6, protocol, ttl;
+	__u8 fragment, later_fragment;
+	__u8 routable;
+};
+
+static __always_inline __u16 fold(__u32 sum)
+{
+	sum = (sum & 0xffff) + (sum >> 16);
+	return sum + (sum >> 16);
+}
+
+static __always_inline bool load_headers(struct __sk_buff *skb, struct headers *headers, bool v6)
+{
+	__u32 length = ETH_HLEN + (v6 ? sizeof(headers->v6) : sizeof(headers->v4));
+
+	return !bpf_skb_load_bytes(skb, 0, &headers->eth, length);
+}
+
+static __always_inline void read_flow(const struct headers *headers, bool v6, struct flow *flow)
+{
+	if (v6) {
+		flow->source = (struct address){ { headers->quads[1], headers->quads[2] } };
+		flow->group = (struct address){ { headers->quads[3], headers->quads[4] } };
+		return;
+	}
+	__u32 *source = (__u32 *)&flow->source, *group = (__u32 *)&flow->group;
+
+	flow->source.half[0] = flow->group.half[0] = 0;
+	source[2] = group[2] = bpf_htonl(0xffff);
+	source[3] = headers->v4.saddr;
+	group[3] = headers->v4.daddr;
+}
+
+static __always_inline bool checksum_holds(struct __sk_buff *skb, const struct packet *p)
+{
+	__u64 extra = p->offset - sizeof(struct iphdr);
+	__u32 sum = 0;
+
+	for (int i = 0; i < 10; i++)
+		sum += p->headers.words[i];
+	if (extra) {
+		__u16 options[20] = {};
+
+		if (extra > sizeof(options) ||
+		    bpf_skb_load_bytes(skb, ETH_HLEN + sizeof(struct iphdr), options, extra))
+			return false;
+		for (int i = 0; i < 20; i++)
+			sum += options[i];
+	}
+	return fold(sum) == 0xffff;
+}
+
+static __always_inline enum kind parse_v4(struct __sk_buff *skb, struct packet *p)
+{
+	const struct iphdr *ip = &p->headers.v4;
+	__u32 group = bpf_ntohl(ip->daddr), source = bpf_ntohl(ip->saddr);
+
+	if (group >> 28 != 0xe && ip->protocol != IPPROTO_UDP)
+		return OTHER;
+	p->routable = group >> 28 == 0xe && group >> 8 != 0xe00000 && source;
+	p->length = bpf_ntohs(ip->tot_len);
+	p->offset = ip->ihl * 4;
+	p->protocol = ip->protocol;
+	p->ttl = ip->ttl;
+	p->fragment = !!(ip->frag_off & bpf_htons(0x3fff));
+	p->later_fragment = !!(ip->frag_off & bpf_htons(0x1fff));
+	p->identity = (__u32)ip->id << 16 | (ip->frag_off & bpf_htons(0x3fff));
+	if (ip->version != 4 || p->offset < sizeof(*ip) || source >> 28 >= 0xe || source >> 24 == 127)
+		return MALFORMED;
+	return checksum_holds(skb, p) ? DATA : MALFORMED;
+}
+
+/* Steps over one extension header. Returns 1 if it did, 0 at the payload, -1 on a fault. */
+static __noinline int skip_extension(struct __sk_buff *skb, struct packet *p)
+{
+	struct {
+		__u8 next, length;
+		__be16 offset;
+		__be32 id;
+	} header;
+
+	if (p->later_fragment)
+		return 0;
+	if (p->protocol != IPPROTO_HOPOPTS && p->protocol != IPPROTO_ROUTING &&
+	    p->protocol != IPPROTO_DSTOPTS && p->protocol != IPPROTO_FRAGMENT)
+		return 0;
+	if (bpf_skb_load_bytes(skb, ETH_HLEN + p->offset, &header, sizeof(header)))
+		return -1;
+	if (p->protocol == IPPROTO_FRAGMENT) {
+		p->fragment = true;
+		p->later_fragment = !!(header.offset & bpf_htons(0xfff8));
+		p->identity = (__u64)header.id << 16 | header.offset;
+		header.length = 0;
+	}
+	p->protocol = header.next;
+	p->offset += (header.length + 1) * 8;
+	return 1;
+}
+
+static __always_inline enum kind parse_v6(struct __sk_buff *skb, struct packet *p)
+{
+	const struct ipv6hdr *ip = &p->headers.v6;
+	const __u8 *group = ip->daddr.in6_u.u6_addr8;
+
+	if (group[0] != 0xff && ip->nexthdr != IPPROTO_UDP)
+		return OTHER;
+	p->routable = group[0] == 0xff && (group[1] & 0x0f) > 2 &&
+		      (p->flow.source.half[0] | p->flow.source.half[1]);
+	p->length = sizeof(*ip) + bpf_ntohs(ip->payload_len);
+	p->offset = sizeof(*ip);
+	p->protocol = ip->nexthdr;
+	p->ttl = ip->hop_limit;
+	p->identity = *(const __be32 *)ip & bpf_htonl(0xfffff);
+	if (ip->version != 6 || ip->saddr.in6_u.u6_addr8[0] == 0xff)
+		return MALFORMED;
+	for (int i = 0; i <= MAX_EXTENSION_HEADERS; i++) {
+		int step = skip_extension(skb, p);
+
+		if (step <= 0)
+			return step ? MALFORMED : DATA;
+	}
+	return MALFORMED;
+}
+
+static __noinline int parse_payload(struct __sk_buff *skb, struct packet *p)
+{
+	if (p->offset > p->length || ETH_HLEN + p->length > skb->len)
+		return MALFORMED;
+	__u64 length = p->length - p->offset;
+	__u64 wanted = length < sizeof(p->payload) ? length : sizeof(p->payload);
+
+	/* Keeps the compiler from testing one register and passing another. */
+	asm volatile("" : "+r"(wanted));
+	if (wanted && bpf_skb_load_bytes(skb, ETH_HLEN + p->offset, &p->payload, wanted))
+		return MALFORMED;
+	if (p->later_fragment)
+		return DATA;
+	if (p->protocol == IPPROTO_UDP) {
+		__u32 claimed = bpf_ntohs(p->payload.words[2]);
+
+		if (length < 8 || claimed < 8 || (claimed > length && !p->fragment))
+			return MALFORMED;
+		/* With checksum offload, two copies of one packet can differ here. */
+		p->payload.words[3] = 0;
+		return !p->routable && p->payload.words[1] == bpf_htons(CONTROL_PORT) ? CONTROL : DATA;
+	}
+	__u8 type = p->payload.bytes[0];
+	bool mld = p->protocol == IPPROTO_ICMPV6 && ((type >= 130 && type <= 132) || type == 143);
+
+	return (p->v6 ? mld : p->protocol == IPPROTO_IGMP) ? MEMBERSHIP : DATA;
+}
+
+/* Fills in a zeroed `p`. Only packets for groups that may leave their link are DATA or MALFORMED. */
+static __noinline int parse(struct __sk_buff *skb, struct packet *p)
+{
+	enum kind kind;
+
+	p->v6 = skb->protocol == bpf_htons(ETH_P_IPV6);
+	if (!load_headers(skb, &p->headers, p->v6)) {
+		bpf_skb_load_bytes(skb, 0, &p->headers.eth, ETH_HLEN);
+		return p->headers.eth.h_dest[0] & 1 ? MALFORMED : OTHER;
+	}
+	read_flow(&p->headers, p->v6, &p->flow);
+	kind = p->v6 ? parse_v6(skb, p) : parse_v4(skb, p);
+	if (kind == DATA)
+		kind = parse_payload(skb, p);
+	return (kind == DATA || kind == MALFORMED) && !p->routable ? OTHER : kind;
+}
+
+/* RFC 1624, equation 3. */
+static __always_inline void set_v4_word(struct headers *headers, int index, __u16 value)
+{
+	__u32 sum = (__u16)~headers->words[5] + (__u16)~headers->words[index] + value;
+
+	headers->words[index] = value;
+	headers->words[5] = ~fold(sum);
+}
+
+static __always_inline void set_ttl(struct headers *headers, bool v6, __u8 ttl)
+{
+	if (v6)
+		headers->v6.hop_limit = ttl;
+	else
+		set_v4_word(headers, 4, bpf_htons(ttl << 8 | headers->v4.protocol));
+}
+
+/* RFC 1112 section 6.4, RFC 2464 section 7. */
+static __always_inline void address_to_group(struct headers *headers, bool v6)
+{
+	const __u8 *tail = (const __u8 *)&headers->words[v6 ? 18 : 8];
+	__u8 *mac = headers->eth.h_dest;
+
+	mac[0] = v6 ? 0x33 : 0x01;
+	mac[1] = v6 ? 0x33 : 0x00;
+	mac[2] = v6 ? tail[0] : 0x5e;
+	mac[3] = v6 ? tail[1] : tail[1] & 0x7f;
+	mac[4] = tail[2];
+	mac[5] = tail[3];
+}

@@ -1,0 +1,82 @@
+/* Tells the daemon of new flows and membership messages, and hands it packets to hold. */
+#pragma once
+
+#include "packet.h"
+
+/* A reservation's size must be a constant, so records come in a few sizes. */
+static __always_inline int copy_to_ring(struct __sk_buff *skb, const struct record *head,
+					struct flow_state *holder, const __u32 room)
+{
+	struct record *record = bpf_ringbuf_reserve(&ring, sizeof(*record) + room, 0);
+	__u64 length = head->length;
+
+	if (!record) {
+		count(COUNT_RING_FULL);
+		return -1;
+	}
+	*record = *head;
+	asm volatile("" : "+r"(length));
+	if (length > room || (length && bpf_skb_load_bytes(skb, ETH_HLEN, record + 1, length))) {
+		bpf_ringbuf_discard(record, 0);
+		return -1;
+	}
+	if (holder)
+		record->ordinal = __sync_fetch_and_add(&holder->held, 1) + 1;
+	bpf_ringbuf_submit(record, 0);
+	return 0;
+}
+
+/* Sends a record, with the packet if that matters to its kind. A held one gets the next ordinal. */
+static __noinline int tell(struct __sk_buff *skb, const struct packet *p, __u32 kind, __u32 interface,
+			   struct flow_state *holder)
+{
+	struct record head = {
+		.flow = p->flow,
+		.time = p->now,
+		.length = kind == RECORD_HELD || kind == RECORD_LAN_MESSAGE ? p->length : 0,
+		.segment_size = skb->gso_size,
+		.kind = kind,
+		.interface = interface,
+		.origin = holder ? holder->origin : FROM_NOWHERE,
+	};
+
+	/* A chatty LAN must leave room for held packets. */
+	if (kind == RECORD_LAN_MESSAGE && bpf_ringbuf_query(&ring, BPF_RB_AVAIL_DATA) > RING_BYTES / 2) {
+		count(COUNT_RING_FULL);
+		return -1;
+	}
+	if (head.length <= 128)
+		return copy_to_ring(skb, &head, holder, 128);
+	if (head.length <= 576)
+		return copy_to_ring(skb, &head, holder, 576);
+	if (head.length <= 1504)
+		return copy_to_ring(skb, &head, holder, 1504);
+	if (head.length <= 9216)
+		return copy_to_ring(skb, &head, holder, 9216);
+	return copy_to_ring(skb, &head, holder, 65576);
+}
+
+/* The packet's flow, made if it is new. Null if the table is full. */
+static __always_inline struct flow_state *state_of(struct __sk_buff *skb, const struct packet *p)
+{
+	struct flow_state *state = bpf_map_lookup_elem(&flows, &p->flow);
+	__u32 zero = 0;
+
+	if (state)
+		return state;
+	state = bpf_map_lookup_elem(&blank, &zero);
+	if (state)
+		bpf_map_update_elem(&flows, &p->flow, state, BPF_NOEXIST);
+	state = bpf_map_lookup_elem(&flows, &p->flow);
+	if (!state)
+		count(COUNT_FLOWS_REFUSED);
+	return state;
+}
+
+/* If the ring is full, the flow's next packet tries again. */
+static __always_inline void announce(struct __sk_buff *skb, const struct packet *p,
+				     struct flow_state *state)
+{
+	if (!state->announced)
+		state->announced = !tell(skb, p, RECORD_FLOW, 0, NULL);
+}

@@ -1,0 +1,231 @@
+//! The data path: the packet program in the kernel, and the tables through which the daemon
+//! steers it. `docs/data-path.md` has the design.
+
+mod abi;
+mod error;
+mod flows;
+mod forwarder;
+mod hold;
+mod mroute;
+mod neighbors;
+mod offload;
+mod plan;
+mod ports;
+mod program;
+mod records;
+mod tc;
+mod view;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use aya::maps::{MapData, RingBuf};
+use ipnet::IpNet;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+pub use error::Error;
+pub use plan::Listeners;
+pub use records::News;
+pub use view::{DataCounters, FlowView, Ignored, Origin};
+
+use self::flows::Tracked;
+use self::forwarder::Forwarder;
+use self::plan::Plan;
+use self::ports::Port;
+use self::program::Program;
+use crate::config::ForwarderChoice;
+use crate::host::{self, Mac, Netlink};
+use crate::protocol::{Flow, Forwarding, InterfaceId, Link, Settings, Time};
+
+/// How long the program goes on relaying and holding after the daemon's last sign of life.
+const LEASE: Duration = Duration::from_secs(5);
+
+pub struct DataPath {
+    program: Program,
+    ring: AsyncFd<RingBuf<MapData>>,
+    forwarder: Box<dyn Forwarder>,
+    netlink: Netlink,
+    node: abi::Node,
+    plan: Plan,
+    ports: BTreeMap<InterfaceId, Port>,
+    /// What the tries hold.
+    ranges: BTreeSet<IpNet>,
+    subnets: BTreeMap<IpNet, u32>,
+    flows: BTreeMap<Flow, Tracked>,
+    /// How many flows the program's table takes.
+    capacity: usize,
+    /// The flows that have held packets.
+    holding: BTreeSet<Flow>,
+    held_bytes: usize,
+    counters: DataCounters,
+    /// The last update of a kernel table that failed.
+    fault: Option<Error>,
+}
+
+impl DataPath {
+    /// Loads the program, with tables for `settings.limits.flows` flows in each address family.
+    pub fn open(choice: ForwarderChoice, settings: &Settings) -> Result<Self, Error> {
+        let capacity = settings.limits.flows.saturating_mul(2);
+        let (program, ring) = Program::load(capacity.try_into().unwrap_or(u32::MAX))?;
+        // SAFETY: the ring owns its descriptor, and is never replaced.
+        let ring = unsafe { AsyncFd::register_with_interest(ring, Interest::READABLE) };
+        let ring = ring.map_err(std::io::Error::from)?;
+        let forwarder = forwarder::open(choice)?;
+        let now = host::now();
+        let node = abi::Node {
+            seed: rand::random(),
+            lease: (now + LEASE).0,
+            mroute: (forwarder.kind() == ForwarderChoice::Mroute).into(),
+            ..abi::Node::default()
+        };
+        let mut path = Self {
+            program,
+            ring,
+            forwarder,
+            netlink: Netlink::open()?,
+            node,
+            plan: Plan::default(),
+            ports: BTreeMap::new(),
+            ranges: BTreeSet::new(),
+            subnets: BTreeMap::new(),
+            flows: BTreeMap::new(),
+            capacity,
+            holding: BTreeSet::new(),
+            held_bytes: 0,
+            counters: DataCounters::default(),
+            fault: None,
+        };
+        path.configure(settings);
+        path.take_fault().map_or(Ok(path), Err)
+    }
+
+    pub fn forwarder(&self) -> ForwarderChoice {
+        self.forwarder.kind()
+    }
+
+    pub fn configure(&mut self, settings: &Settings) {
+        self.plan.configure(settings);
+        self.node.held_limit = settings.limits.held_packets.min(i32::MAX as usize) as u32;
+        self.write_everything();
+    }
+
+    /// Renews the program's lease. Call it about once a second.
+    pub fn tick(&mut self, now: Time) {
+        self.node.lease = (now + LEASE).0;
+        self.write_node();
+        self.plan.neighbors.expire(now);
+    }
+
+    pub fn forward_group(&mut self, group: IpAddr, forwarding: Option<Forwarding>) {
+        if set_entry(&mut self.plan.groups, group, forwarding) {
+            self.write_group(group);
+        }
+    }
+
+    pub fn listeners(&self) -> &BTreeMap<IpAddr, Listeners> {
+        &self.plan.listeners
+    }
+
+    pub fn set_listeners(&mut self, group: IpAddr, listeners: Option<Listeners>) {
+        if set_entry(&mut self.plan.listeners, group, listeners) {
+            self.write_group(group);
+        }
+    }
+
+    /// Notes the hardware address of a neighbour whose control packet the router has accepted.
+    pub fn heard(&mut self, now: Time, link: Link) {
+        let limit = self.plan.settings().limits.neighbors.saturating_mul(2);
+        if !self.plan.neighbors.wants(now, link, limit) {
+            return;
+        }
+        let key = abi::Neighbor {
+            address: abi::address(link.address),
+            interface: link.interface.0.into(),
+        };
+        let Ok([mac @ .., _, _]) = self.program.neighbors.get(&key, 0) else {
+            return;
+        };
+        if self.plan.neighbors.learn(now, link, mac) {
+            self.write_unicasts_to(link);
+        }
+    }
+
+    pub fn mac_of(&self, link: Link) -> Option<Mac> {
+        self.plan.neighbors.mac(link)
+    }
+
+    pub fn take_fault(&mut self) -> Option<Error> {
+        self.fault.take()
+    }
+
+    fn check(&mut self, result: Result<(), aya::maps::MapError>) {
+        if let Err(error) = result {
+            self.fault = Some(error.into());
+        }
+    }
+
+    fn write_node(&mut self) {
+        let result = self.program.settings.set(0, self.node, 0);
+        self.check(result);
+    }
+
+    fn write_range(&mut self, range: IpNet, wanted: bool) {
+        let key = program::prefix(range);
+        if wanted {
+            let result = (self.program.groups).insert(&key, self.plan.range_rule(range), 0);
+            self.check(result);
+            self.ranges.insert(range);
+        } else if self.ranges.remove(&range) {
+            let result = self.program.groups.remove(&key);
+            self.check(result);
+        }
+    }
+
+    fn write_group(&mut self, group: IpAddr) {
+        self.write_range(group.into(), self.plan.has_own_rule(group));
+        let first = Flow {
+            group,
+            source: std::net::Ipv4Addr::UNSPECIFIED.into(),
+        };
+        let flows = self.flows.range(first..).map(|(&flow, _)| flow);
+        let flows: Vec<_> = flows.take_while(|flow| flow.group == group).collect();
+        flows.into_iter().for_each(|flow| self.write_flow(flow));
+    }
+
+    fn write_unicasts_to(&mut self, link: Link) {
+        let names = |forwarding: &Forwarding| forwarding.unicast.contains(&link);
+        let groups = self.plan.groups.iter().filter(|(_, f)| names(f));
+        let flows = self.flows.iter();
+        let flows = flows.filter(|(_, tracked)| tracked.own.as_ref().is_some_and(names));
+        let groups = groups.map(|(&group, _)| group);
+        let groups: BTreeSet<_> = groups.chain(flows.map(|(flow, _)| flow.group)).collect();
+        groups.into_iter().for_each(|group| self.write_group(group));
+    }
+
+    fn write_everything(&mut self) {
+        self.write_node();
+        let wanted: BTreeSet<_> = self.plan.ranges().collect();
+        // New ranges first, so that no packet falls between the old and the new.
+        for &range in &wanted {
+            self.write_range(range, true);
+        }
+        for range in &self.ranges - &wanted {
+            self.write_range(range, false);
+        }
+        for flow in Vec::from_iter(self.flows.keys().copied()) {
+            self.write_flow(flow);
+        }
+    }
+}
+
+/// Sets or removes an entry. Returns whether that changed it.
+fn set_entry<V: PartialEq>(map: &mut BTreeMap<IpAddr, V>, key: IpAddr, value: Option<V>) -> bool {
+    let changed = map.get(&key) != value.as_ref();
+    match value {
+        Some(value) => map.insert(key, value),
+        None => map.remove(&key),
+    };
+    changed
+}

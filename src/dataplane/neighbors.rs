@@ -1,0 +1,51 @@
+//! Pairs the router's neighbours, which are IP addresses, with the hardware addresses on frames.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::host::Mac;
+use crate::protocol::{Family, InterfaceId, Link, Time};
+
+const RECHECK: Duration = Duration::from_secs(1);
+/// Longer than any variant's neighbours stay silent.
+const LIFETIME: Duration = Duration::from_secs(120);
+
+#[derive(Default)]
+pub struct Neighbors {
+    macs: BTreeMap<Link, (Mac, Time)>,
+    links: BTreeMap<(InterfaceId, Mac, Family), Link>,
+}
+
+impl Neighbors {
+    pub fn mac(&self, link: Link) -> Option<Mac> {
+        self.macs.get(&link).map(|&(mac, _)| mac)
+    }
+
+    pub fn link(&self, interface: InterfaceId, mac: Mac, family: Family) -> Option<Link> {
+        self.links.get(&(interface, mac, family)).copied()
+    }
+
+    /// Whether to look the neighbour up: it is new and there is room, or it is due a check.
+    pub fn wants(&self, now: Time, link: Link, limit: usize) -> bool {
+        match self.macs.get(&link) {
+            Some(&(_, checked)) => now - checked >= RECHECK,
+            None => self.macs.len() < limit,
+        }
+    }
+
+    /// Returns whether the address is new.
+    pub fn learn(&mut self, now: Time, link: Link, mac: Mac) -> bool {
+        let old = self.macs.insert(link, (mac, now)).map(|(mac, _)| mac);
+        let key = |mac| (link.interface, mac, Family::of(link.address));
+        if let Some(old) = old.filter(|&old| self.links.get(&key(old)) == Some(&link)) {
+            self.links.remove(&key(old));
+        }
+        self.links.insert(key(mac), link);
+        old != Some(mac)
+    }
+
+    pub fn expire(&mut self, now: Time) {
+        (self.macs).retain(|_, &mut (_, checked)| now - checked < LIFETIME);
+        self.links.retain(|_, link| self.macs.contains_key(link));
+    }
+}

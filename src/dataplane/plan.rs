@@ -1,0 +1,138 @@
+//! Works out the packet program's rules from the settings, the router's wishes and who listens.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+
+use super::abi::{self, NextHop, Rule};
+use super::neighbors::Neighbors;
+use crate::protocol::{
+    BitRate, Family, Flow, Forwarding, Gate, InterfaceId, InterfaceSet, Link, Settings,
+    SourceFilter,
+};
+
+const ALL_GROUPS: [&str; 2] = ["224.0.0.0/4", "ff00::/8"];
+
+/// Who listens to one group on this node.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Listeners {
+    /// Where applications have joined.
+    pub local: InterfaceSet,
+    pub lans: BTreeMap<InterfaceId, SourceFilter>,
+}
+
+#[derive(Default)]
+pub struct Plan {
+    settings: Settings,
+    /// Only the `[[group]]` tables: these say what is flooded whatever the variant.
+    by_group: Settings,
+    /// The mesh interfaces that are up.
+    pub mesh: InterfaceSet,
+    /// The LANs that this node serves, for IPv4 and for IPv6.
+    pub served: [InterfaceSet; 2],
+    pub groups: BTreeMap<IpAddr, Forwarding>,
+    pub listeners: BTreeMap<IpAddr, Listeners>,
+    pub neighbors: Neighbors,
+}
+
+impl Plan {
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn configure(&mut self, settings: &Settings) {
+        self.settings = settings.clone();
+        self.by_group.groups = settings.groups.clone();
+    }
+
+    /// Every range and group whose rule may differ from that of a wider range.
+    pub fn ranges(&self) -> impl Iterator<Item = IpNet> {
+        let everything = ALL_GROUPS.iter().filter_map(|range| range.parse().ok());
+        let configured = self.settings.groups.iter().map(|group| group.range.0);
+        let single = self.groups.keys().chain(self.listeners.keys());
+        (everything.chain(configured)).chain(single.map(|&group| IpNet::from(group)))
+    }
+
+    pub fn has_own_rule(&self, group: IpAddr) -> bool {
+        self.groups.contains_key(&group)
+            || self.listeners.contains_key(&group)
+            || (self.settings.groups.iter()).any(|g| g.range.0 == IpNet::from(group))
+    }
+
+    /// The rule for flows that the daemon has yet to hear of.
+    pub fn range_rule(&self, range: IpNet) -> Rule {
+        self.rule(range, None, None)
+    }
+
+    pub fn flow_rule(&self, flow: Flow, own: Option<&Forwarding>) -> Rule {
+        let mut rule = self.rule(flow.group.into(), Some(flow.source), own);
+        rule.transit = (rule.local == 0).into();
+        rule
+    }
+
+    fn rule(&self, range: IpNet, source: Option<IpAddr>, own: Option<&Forwarding>) -> Rule {
+        let policy = self.settings.policy(range);
+        let group = Some(range.addr()).filter(|_| range.prefix_len() == range.max_prefix_len());
+        let listeners = group.and_then(|group| self.listeners.get(&group));
+        let mut rule = Rule {
+            local: listeners.map_or(0, |listeners| listeners.local.0),
+            deny: policy.deny.into(),
+            ..Rule::default()
+        };
+        if policy.deny {
+            return rule;
+        }
+        rule.byte_cost = policy.rate_limit.map_or(0, byte_cost);
+        rule.ttl = policy.ttl.unwrap_or(0);
+        rule.lans = self.served[Family::of(range.addr()) as usize].0;
+        if !policy.join && !self.by_group.policy(range).flood {
+            rule.lans &= listeners.map_or(0, |listeners| listeners.lans_wanting(source).0);
+        }
+        let flood = Forwarding::broadcast(Gate::Open, InterfaceSet::ALL, self.settings.data_jitter);
+        let own = if policy.flood { Some(&flood) } else { own };
+        rule.entry_gate = abi::gate(own.map_or(Gate::Hold, |own| own.gate));
+        if let Some(forwarding) = own.or_else(|| self.groups.get(&group?)) {
+            rule.relay_gate = abi::gate(own.map_or(Gate::Open, |own| own.gate));
+            self.set_outputs(&mut rule, forwarding);
+        }
+        rule
+    }
+
+    fn set_outputs(&self, rule: &mut Rule, forwarding: &Forwarding) {
+        let micros = |span: Duration| span.as_micros().try_into().unwrap_or(u32::MAX);
+        rule.mesh = forwarding.interfaces.0 & self.mesh.0;
+        rule.least_us = micros(forwarding.wait.least);
+        rule.jitter_us = micros(forwarding.wait.jitter);
+        let hops = self.next_hops(&forwarding.unicast);
+        (rule.unicast.iter_mut().zip(hops)).for_each(|(slot, hop)| *slot = hop);
+    }
+
+    /// An interface keeps to broadcast while any of its neighbours' hardware addresses is unknown.
+    fn next_hops(&self, links: &[Link]) -> impl Iterator<Item = NextHop> {
+        let unknown = links.iter().filter(|&&l| self.neighbors.mac(l).is_none());
+        let broadcast: InterfaceSet = unknown.map(|link| link.interface).collect();
+        let links = (links.iter()).filter(move |link| !broadcast.contains(link.interface));
+        links.filter_map(|&link| {
+            Some(NextHop {
+                mac: self.neighbors.mac(link)?,
+                interface: link.interface.0,
+                used: 1,
+            })
+        })
+    }
+}
+
+impl Listeners {
+    fn lans_wanting(&self, source: Option<IpAddr>) -> InterfaceSet {
+        let wanted = |filter: &SourceFilter| source.is_none_or(|source| filter.wants(source));
+        let lans = self.lans.iter().filter(|(_, filter)| wanted(filter));
+        lans.map(|(&id, _)| id).collect()
+    }
+}
+
+/// In 1/256 ns.
+fn byte_cost(rate: BitRate) -> u64 {
+    8 * 256 * 1_000_000_000 / rate.0.max(1)
+}

@@ -1,0 +1,182 @@
+//! The interfaces that the packet program is attached to.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::IpAddr;
+
+use super::tc::Hooks;
+use super::{DataPath, Error, abi, program};
+use crate::config::{ForwarderChoice, Role};
+use crate::host::{self, Device, FrameSocket};
+use crate::protocol::{Family, InterfaceId, InterfaceSet};
+
+pub struct Port {
+    pub device: Device,
+    pub role: Role,
+    pub socket: FrameSocket,
+    /// `None` where no pacing is wanted; an error says why there is none.
+    pacing: Option<Result<(), String>>,
+    /// Another filter or multicast router takes this interface's packets too.
+    shared: bool,
+    /// For IPv4 and IPv6: whether this node is the LAN's gateway.
+    serving: [bool; 2],
+}
+
+impl DataPath {
+    /// Attaches to `device`, or catches up with its changes. For a new ifindex or role, detach first.
+    pub fn attach(&mut self, id: InterfaceId, device: &Device, role: Role) -> Result<(), Error> {
+        let is_new = !self.ports.contains_key(&id);
+        if is_new {
+            self.add_port(id, device, role)?;
+        }
+        let hooks = Hooks {
+            netlink: &self.netlink,
+            ifindex: device.index,
+        };
+        let other_filters = match hooks.attach(&self.program, is_new) {
+            Ok(other_filters) => other_filters,
+            Err(error) => {
+                self.detach(id);
+                return Err(error);
+            }
+        };
+        let wanted = role == Role::Mesh && !self.plan.settings().data_jitter.is_zero();
+        let pacing = wanted.then(|| hooks.pace());
+        let other_router = device.multicast_routed && self.forwarder() == ForwarderChoice::Tc;
+        let shared = other_filters || other_router;
+
+        let port = self.ports.get_mut(&id).expect("it was added above");
+        if !wanted && (is_new || port.pacing.is_some()) {
+            hooks.stop_pacing();
+        }
+        if let Some(Err(reason)) = pacing.as_ref().filter(|_| pacing != port.pacing) {
+            tracing::warn!(interface = device.name, "relaying without pacing: {reason}");
+        }
+        if (&port.device, &port.pacing, port.shared) != (device, &pacing, shared) {
+            (port.device, port.pacing, port.shared) = (device.clone(), pacing, shared);
+            self.write_ports();
+        }
+        Ok(())
+    }
+
+    fn add_port(&mut self, id: InterfaceId, device: &Device, role: Role) -> Result<(), Error> {
+        device.mac.ok_or(Error::NotEthernet)?;
+        let port = Port {
+            device: device.clone(),
+            role,
+            socket: FrameSocket::open(device.index).map_err(Error::PacketSocket)?,
+            pacing: None,
+            shared: true,
+            serving: [false; 2],
+        };
+        if let Err(error) = self.forwarder.add_interface(id, device.index) {
+            self.forwarder.remove_interface(id);
+            return Err(error.into());
+        }
+        if self.ports.is_empty() {
+            // A killed daemon's program stamps until ours replaces it, which is next.
+            self.node.first_slice = (host::now().0 >> abi::SLICE_SHIFT) + 1;
+        }
+        self.ports.insert(id, port);
+        self.write_ports();
+        Ok(())
+    }
+
+    /// Leaves the interface as it was found.
+    pub fn detach(&mut self, id: InterfaceId) {
+        let Some(port) = self.ports.remove(&id) else {
+            return;
+        };
+        self.write_ports();
+        self.hooks(&port).detach();
+        self.forwarder.remove_interface(id);
+        let result = self.program.interfaces.remove(&port.device.index);
+        self.check(result);
+    }
+
+    /// Makes this node the gateway of a LAN, or a standby. Returns whether that is a change.
+    pub fn serve(&mut self, id: InterfaceId, family: Family, serving: bool) -> bool {
+        let old = (self.ports.get_mut(&id)).map(|port| &mut port.serving[family as usize]);
+        let changed = old.is_some_and(|old| std::mem::replace(old, serving) != serving);
+        if changed {
+            self.write_ports();
+        }
+        changed
+    }
+
+    pub fn is_paced(&self, id: InterfaceId) -> bool {
+        (self.ports.get(&id)).is_some_and(|port| port.pacing == Some(Ok(())))
+    }
+
+    /// Sends a whole IP packet for a link-local group.
+    pub fn send(&self, id: InterfaceId, group: IpAddr, packet: &[u8]) -> io::Result<()> {
+        let port = self.ports.get(&id).ok_or(io::ErrorKind::NotConnected)?;
+        port.socket.send(group, packet, 0)
+    }
+
+    fn hooks(&self, port: &Port) -> Hooks<'_> {
+        Hooks {
+            netlink: &self.netlink,
+            ifindex: port.device.index,
+        }
+    }
+
+    fn ports_where(&self, test: impl Fn(&Port) -> bool) -> InterfaceSet {
+        let chosen = self.ports.iter().filter(|(_, port)| test(port));
+        chosen.map(|(&id, _)| id).collect()
+    }
+
+    fn write_ports(&mut self) {
+        let standby = |port: &Port| {
+            port.serving
+                .map(|serving| port.role == Role::Lan && !serving)
+        };
+        self.plan.mesh = self.ports_where(|port| port.role == Role::Mesh && port.device.up);
+        self.plan.served = [0, 1].map(|family| self.ports_where(|port| port.serving[family]));
+        self.node.lans = self.ports_where(|port| port.role == Role::Lan).0;
+        self.node.standby = self.ports_where(|port| standby(port).contains(&true)).0;
+        for (&InterfaceId(id), port) in &self.ports {
+            self.node.ifindex[usize::from(id)] = port.device.index;
+            let entry = abi::Interface {
+                mac: port.device.mac.unwrap_or_default(),
+                id,
+                lan: (port.role == Role::Lan).into(),
+                paced: (port.pacing == Some(Ok(()))).into(),
+                shared: port.shared.into(),
+                standby: standby(port).map(u8::from),
+            };
+            if let Err(error) = self.program.interfaces.insert(port.device.index, entry, 0) {
+                self.fault = Some(error.into());
+            }
+        }
+        self.write_subnets();
+        self.write_everything();
+    }
+
+    fn write_subnets(&mut self) {
+        let mut subnets = BTreeMap::new();
+        for (id, port) in self.ports.iter().filter(|(_, port)| port.role == Role::Lan) {
+            for subnet in port.device.subnets() {
+                *subnets.entry(subnet).or_default() |= 1 << id.0;
+            }
+        }
+        for (&subnet, lans) in &subnets {
+            let result = (self.program.subnets).insert(&program::prefix(subnet), lans, 0);
+            self.check(result);
+        }
+        for subnet in std::mem::replace(&mut self.subnets, subnets).into_keys() {
+            if !self.subnets.contains_key(&subnet) {
+                let result = self.program.subnets.remove(&program::prefix(subnet));
+                self.check(result);
+            }
+        }
+    }
+}
+
+impl Drop for DataPath {
+    fn drop(&mut self) {
+        for port in self.ports.values() {
+            self.hooks(port).detach();
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! Loads the packet program and opens its maps.
+
+use std::os::fd::{AsFd, AsRawFd, RawFd};
+
+use aya::maps::lpm_trie::Key;
+use aya::maps::{Array, HashMap, LpmTrie, Map, MapData, MapError, PerCpuArray, RingBuf};
+use aya::programs::SchedClassifier;
+use aya::{Ebpf, EbpfLoader};
+use ipnet::IpNet;
+
+use super::abi::{self, Address, Counter, FlowKey, FlowState, Interface, Neighbor, Node, Rule};
+use super::error::{Error, cause};
+
+#[cfg(target_endian = "little")]
+static OBJECT: &[u8] = aya::include_bytes_aligned!("bpf/odmrpd.bpfel.o");
+#[cfg(target_endian = "big")]
+static OBJECT: &[u8] = aya::include_bytes_aligned!("bpf/odmrpd.bpfeb.o");
+
+pub struct Program {
+    /// Owns the descriptors below.
+    _object: Ebpf,
+    pub ingress: RawFd,
+    pub egress: RawFd,
+    pub flows: HashMap<MapData, FlowKey, FlowState>,
+    pub rules: HashMap<MapData, FlowKey, Rule>,
+    pub groups: LpmTrie<MapData, Address, Rule>,
+    pub subnets: LpmTrie<MapData, Address, u32>,
+    pub settings: Array<MapData, Node>,
+    pub interfaces: HashMap<MapData, u32, Interface>,
+    pub neighbors: HashMap<MapData, Neighbor, [u8; 8]>,
+    counters: PerCpuArray<MapData, u64>,
+}
+
+impl Program {
+    /// Loads it with room for `flows` flows. The ring carries its records.
+    pub fn load(flows: u32) -> Result<(Self, RingBuf<MapData>), Error> {
+        let mut object = EbpfLoader::new()
+            .btf(None)
+            .map_max_entries("flows", flows)
+            // The router also has rules for flows that have yet to send here.
+            .map_max_entries("rules", flows.saturating_mul(2))
+            .load(OBJECT)
+            .map_err(refused)?;
+        let ring = take(&mut object, "ring")?;
+        let program = Self {
+            ingress: load_hook(&mut object, "odmrpd_ingress")?,
+            egress: load_hook(&mut object, "odmrpd_egress")?,
+            flows: take(&mut object, "flows")?,
+            rules: take(&mut object, "rules")?,
+            groups: take(&mut object, "groups")?,
+            subnets: take(&mut object, "subnets")?,
+            settings: take(&mut object, "settings")?,
+            interfaces: take(&mut object, "interfaces")?,
+            neighbors: take(&mut object, "neighbors")?,
+            counters: take(&mut object, "counters")?,
+            _object: object,
+        };
+        trim_heap();
+        Ok((program, ring))
+    }
+
+    pub fn counter(&self, counter: Counter) -> u64 {
+        let per_cpu = self.counters.get(&(counter as u32), 0);
+        per_cpu.map_or(0, |values| values.iter().sum())
+    }
+}
+
+/// The key of a trie, in which IPv4 prefixes lie within ::ffff:0:0/96.
+pub fn prefix(net: IpNet) -> Key<Address> {
+    let length = 128 - net.max_prefix_len() + net.prefix_len();
+    Key::new(length.into(), abi::address(net.network()))
+}
+
+fn refused(error: impl std::error::Error + 'static) -> Error {
+    tracing::debug!("{error}");
+    Error::Load(cause(&error))
+}
+
+fn take<T: TryFrom<Map, Error = MapError>>(object: &mut Ebpf, name: &str) -> Result<T, Error> {
+    let map = object.take_map(name).expect("the object has this map");
+    Ok(map.try_into()?)
+}
+
+fn load_hook(object: &mut Ebpf, name: &str) -> Result<RawFd, Error> {
+    let program = object.program_mut(name).expect("the object has this hook");
+    let program: &mut SchedClassifier = program.try_into().map_err(refused)?;
+    program.load().map_err(refused)?;
+    Ok(program.fd().map_err(refused)?.as_fd().as_raw_fd())
+}
+
+/// The loader reads the kernel's whole BTF, and glibc would keep those megabytes.
+fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it only returns free memory to the system.
+    unsafe {
+        libc::malloc_trim(0)
+    };
+}

@@ -1,0 +1,151 @@
+//! Reads the program's ring, and sends held packets on when their time comes.
+
+use std::task::{Context, Poll, ready};
+
+use super::abi::{self, Record, Rule};
+use super::hold::Held;
+use super::{DataPath, offload};
+use crate::protocol::{Flow, Gate, InterfaceId, InterfaceSet, Time};
+
+/// Records read in one go, so that timers and requests get their turn.
+const BATCH: usize = 256;
+/// For all flows together.
+const MAX_HELD_BYTES: usize = 8 << 20;
+
+/// What the program has to tell the daemon.
+pub enum News {
+    /// A packet of a flow that it did not know. Answer with `adopt`.
+    NewFlow(Flow),
+    /// A flow enters the mesh here, and the router has no `Forwarding` for it.
+    FlowStarted(Flow),
+    /// This host has sent an IGMP or MLD message, so its memberships may have changed.
+    LocalReport,
+    /// An IP packet with an IGMP or MLD message has come from a LAN.
+    LanMessage(InterfaceId, Vec<u8>),
+}
+
+impl DataPath {
+    /// Ready when `read_news` may have something.
+    pub fn poll_news(&self, context: &mut Context<'_>) -> Poll<()> {
+        if let Ok(mut guard) = ready!(self.ring.poll_read_ready(context)) {
+            guard.clear_ready();
+        }
+        Poll::Ready(())
+    }
+
+    /// Appends a batch of news. Returns whether there may be more, which `poll_news` will not tell.
+    pub fn read_news(&mut self, now: Time, news: &mut Vec<News>) -> bool {
+        for _ in 0..BATCH {
+            let Some((record, packet)) = self.next_record() else {
+                return false;
+            };
+            news.extend(match record.kind {
+                abi::RECORD_FLOW => Some(News::NewFlow(record.flow.into())),
+                abi::RECORD_HELD => self.hold(now, Held { record, packet }),
+                abi::RECORD_LOCAL_REPORT => Some(News::LocalReport),
+                abi::RECORD_LAN_MESSAGE => {
+                    Some(News::LanMessage(InterfaceId(record.interface), packet))
+                }
+                _ => None,
+            });
+        }
+        true
+    }
+
+    /// Gives a new flow a rule of its own, and samples it from now on.
+    pub fn adopt(&mut self, now: Time, flow: Flow) {
+        self.read_flow(now, flow);
+    }
+
+    fn next_record(&mut self) -> Option<(Record, Vec<u8>)> {
+        let item = self.ring.get_mut().next()?;
+        let (head, rest) = item.split_at_checked(size_of::<Record>())?;
+        let record: Record = bytemuck::pod_read_unaligned(head);
+        Some((record, rest.get(..record.length as usize)?.to_vec()))
+    }
+
+    fn hold(&mut self, now: Time, held: Held) -> Option<News> {
+        let flow = held.record.flow.into();
+        if self.flows.get(&flow).is_none_or(|t| t.state.is_none()) {
+            self.read_flow(now, flow);
+        }
+        let tracked = self.flows.get_mut(&flow)?;
+        let entering = held.record.origin != abi::FROM_MESH;
+        let unrouted = tracked.own.is_none() && self.plan.settings().policy(flow.group).is_routed();
+        if self.held_bytes + weight(&held) <= MAX_HELD_BYTES {
+            self.held_bytes += weight(&held);
+            tracked.queue.push(held);
+            self.holding.insert(flow);
+        } else {
+            self.counters.hold_overflow += 1;
+            if tracked.queue.len() == 0 {
+                tracked.released = held.record.ordinal;
+                self.write_flow(flow);
+            }
+        }
+        (entering && unrouted).then_some(News::FlowStarted(flow))
+    }
+
+    /// When to call `release`.
+    pub fn next_release(&self) -> Option<Time> {
+        let due = self.holding.iter().filter_map(|flow| {
+            let tracked = self.flows.get(flow)?;
+            (tracked.queue).due(tracked.rule.gate(tracked.queue.first()?.origin))
+        });
+        due.min()
+    }
+
+    /// Sends, or drops, the held packets that are due.
+    pub fn release(&mut self, now: Time) {
+        for flow in Vec::from_iter(self.holding.iter().copied()) {
+            let mut changed = false;
+            while self.release_one(now, flow).is_some() {
+                changed = true;
+            }
+            if self.flows.get(&flow).is_none_or(|t| t.queue.len() == 0) {
+                self.holding.remove(&flow);
+            }
+            // Only now that they are out may the program let later packets pass.
+            if changed {
+                self.write_flow(flow);
+            }
+        }
+    }
+
+    fn release_one(&mut self, now: Time, flow: Flow) -> Option<()> {
+        let tracked = self.flows.get_mut(&flow)?;
+        let gate = tracked.rule.gate(tracked.queue.first()?.origin);
+        let held = tracked.queue.pop_due(now, gate)?;
+        self.held_bytes -= weight(&held);
+        tracked.released = held.record.ordinal;
+        if gate != Gate::Open {
+            self.counters.hold_dropped += 1;
+            return Some(());
+        }
+        let (outputs, marks) = route(&held.record, &tracked.rule, self.plan.mesh);
+        for packet in offload::finish(flow, held.packet, held.record.segment_size as usize) {
+            for (_, port) in self.ports.iter().filter(|&(&id, _)| outputs.contains(id)) {
+                let sent = port.socket.send(flow.group, &packet, marks);
+                self.counters.hold_dropped += u64::from(sent.is_err());
+            }
+            tracked.released_packets += u64::from(!outputs.is_empty());
+            self.counters.forwarded += u64::from(!outputs.is_empty());
+        }
+        Some(())
+    }
+}
+
+fn weight(held: &Held) -> usize {
+    size_of::<Held>() + held.packet.len()
+}
+
+/// The outputs and marks that the program would have given the packet.
+fn route(record: &Record, rule: &Rule, mesh: InterfaceSet) -> (InterfaceSet, u32) {
+    let (own, marks) = match record.origin {
+        abi::FROM_LOCAL => (mesh.0 & 1 << record.interface, 0),
+        abi::FROM_LAN => (0, abi::MARK_DECREMENT),
+        _ => (0, abi::MARK_DECREMENT | abi::MARK_PACE),
+    };
+    let unicast = u32::from(rule.unicast[0].used) * abi::MARK_UNICAST;
+    (InterfaceSet(rule.mesh | own), abi::MARK | marks | unicast)
+}

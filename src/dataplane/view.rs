@@ -1,0 +1,177 @@
+//! The data path's state and totals, as `odmrpd show` and the metrics need them.
+
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::DataPath;
+use super::abi::{self, Counter, FlowState};
+use super::flows::Tracked;
+use crate::protocol::{
+    Flow, FlowCounters, Gate, InterfaceId, InterfaceSet, Link, Time, named_enum,
+};
+
+named_enum! {
+    /// Where a flow comes from, as this node sees it.
+    pub enum Origin {
+        Local = "local",
+        Lan = "lan",
+        Mesh = "mesh",
+    }
+}
+
+named_enum! {
+    /// Why a flow that is heard on a LAN does not enter the mesh here.
+    pub enum Ignored {
+        Standby = "standby",
+        OffSubnet = "off-subnet",
+    }
+}
+
+/// Running totals over all flows.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DataCounters {
+    pub packets: u64,
+    pub bytes: u64,
+    pub forwarded: u64,
+    pub duplicates: u64,
+    pub ttl_expired: u64,
+    pub rate_capped: u64,
+    pub malformed: u64,
+    pub flows_refused: u64,
+    pub hold_overflow: u64,
+    pub hold_dropped: u64,
+    pub ring_full: u64,
+}
+
+impl DataCounters {
+    pub(super) fn add(&mut self, old: &FlowState, new: &FlowState) {
+        self.packets += new.packets.saturating_sub(old.packets);
+        self.bytes += new.bytes.saturating_sub(old.bytes);
+        self.forwarded += new.forwarded.saturating_sub(old.forwarded);
+        self.duplicates += new.duplicates.saturating_sub(old.duplicates);
+        self.ttl_expired += new.ttl_expired.saturating_sub(old.ttl_expired);
+        self.rate_capped += new.capped.saturating_sub(old.capped);
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct FlowView {
+    /// With the interface of its last packet.
+    pub origin: Option<(Origin, InterfaceId)>,
+    pub ignored: Option<Ignored>,
+    pub gate: Gate,
+    /// The mesh interfaces and LANs that it is sent on.
+    pub outputs: InterfaceSet,
+    pub unicast: Vec<Link>,
+    pub cached: bool,
+    pub counters: FlowCounters,
+    pub forwarded: u64,
+    pub duplicates: u64,
+    pub ttl_expired: u64,
+    pub rate_capped: u64,
+    pub last_capped: Time,
+    pub held: usize,
+    /// Of its last packet.
+    pub ttl: u8,
+    pub packets_per_second: f64,
+    pub bits_per_second: f64,
+    pub rp_filtered: Option<InterfaceId>,
+}
+
+impl DataPath {
+    pub fn counters(&self) -> DataCounters {
+        DataCounters {
+            malformed: self.program.counter(Counter::Malformed),
+            flows_refused: self.program.counter(Counter::FlowsRefused),
+            hold_overflow: self.counters.hold_overflow
+                + self.program.counter(Counter::HoldOverflow),
+            ring_full: self.program.counter(Counter::RingFull),
+            ..self.counters
+        }
+    }
+
+    pub fn forwarded_groups(&self) -> impl Iterator<Item = IpAddr> {
+        self.plan.groups.keys().copied()
+    }
+
+    /// The mesh interfaces on which a new flow of the group would be relayed.
+    pub fn group_outputs(&self, group: IpAddr) -> InterfaceSet {
+        InterfaceSet(self.plan.range_rule(group.into()).mesh)
+    }
+
+    /// Whether the program's table has no room for a new flow.
+    pub fn is_full(&self) -> bool {
+        self.flows.values().filter(|t| t.state.is_some()).count() >= self.capacity
+    }
+
+    /// The flows that `rp_filter` keeps from a listener here, and the interface on which it does.
+    pub fn rp_filtered(&self) -> impl Iterator<Item = (Flow, InterfaceId)> {
+        let wanted = self.flows.iter().filter(|(_, t)| t.rule.local != 0);
+        wanted.filter_map(|(&flow, tracked)| Some((flow, tracked.rp_filtered?)))
+    }
+
+    pub fn flows(&self) -> impl Iterator<Item = Flow> {
+        self.flows.keys().copied()
+    }
+
+    /// Brings the counters up to the moment. The router hears of them at the next `sample`.
+    pub fn refresh(&mut self, now: Time) {
+        let live = self.flows.iter().filter(|(_, t)| t.state.is_some());
+        for flow in Vec::from_iter(live.map(|(&flow, _)| flow)) {
+            self.read_flow(now, flow);
+        }
+    }
+
+    /// For a flow that has not been seen, how its first packet from the mesh would fare.
+    pub fn view(&self, flow: Flow) -> FlowView {
+        let unknown = Tracked::default();
+        let tracked = self.flows.get(&flow).unwrap_or(&unknown);
+        let state = tracked.state.unwrap_or_default();
+        let rule = self.plan.flow_rule(flow, tracked.own.as_ref());
+        let origin = match state.origin {
+            abi::FROM_MESH => Some(Origin::Mesh),
+            abi::FROM_LOCAL => Some(Origin::Local),
+            abi::FROM_LAN => Some(Origin::Lan),
+            _ => None,
+        };
+        let ignored = match state.aside {
+            _ if state.last_aside < state.last_entered => None,
+            abi::ASIDE_STANDBY => Some(Ignored::Standby),
+            abi::ASIDE_OFF_SUBNET => Some(Ignored::OffSubnet),
+            _ => None,
+        };
+        let gate = rule.gate(origin.map_or(abi::FROM_MESH, |_| state.origin));
+        let own = u32::from(origin == Some(Origin::Local)) << state.interface & self.plan.mesh.0;
+        let mesh = if gate == Gate::Open {
+            rule.mesh | own
+        } else {
+            0
+        };
+        let homes = self
+            .subnets
+            .iter()
+            .filter(|(net, _)| net.contains(&flow.source));
+        let lans = homes.fold(rule.lans, |lans, (_, home)| lans & !home);
+        let forwarding = tracked.own.as_ref().or(self.plan.groups.get(&flow.group));
+        FlowView {
+            origin: origin.map(|origin| (origin, InterfaceId(state.interface))),
+            ignored,
+            gate,
+            outputs: InterfaceSet(mesh | lans),
+            unicast: forwarding.map(|f| f.unicast.clone()).unwrap_or_default(),
+            cached: tracked.rule.cached_outputs != 0,
+            counters: self.counters_of(flow, &state),
+            forwarded: state.forwarded + tracked.released_packets,
+            duplicates: state.duplicates,
+            ttl_expired: state.ttl_expired,
+            rate_capped: state.capped,
+            last_capped: Time(state.last_capped),
+            held: tracked.queue.len(),
+            ttl: state.ttl,
+            packets_per_second: tracked.rate.0,
+            bits_per_second: tracked.rate.1 * 8.0,
+            rp_filtered: tracked.rp_filtered,
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! The groups that local applications have joined, from the kernel's tables in `/proc/net`.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use crate::protocol::{SourceFilter, is_routable_group};
+
+/// A group on the interface with this ifindex.
+pub type Join = (IpAddr, u32);
+
+/// How many sockets include, and how many exclude, one source.
+type SourceCounts = BTreeMap<IpAddr, (u32, u32)>;
+
+pub fn read() -> BTreeMap<Join, SourceFilter> {
+    // The IPv6 tables are absent where IPv6 is.
+    let table = |name| fs::read(format!("/proc/self/net/{name}")).unwrap_or_default();
+    let filters = [table("mcfilter"), table("mcfilter6")].concat();
+    parse(&table("igmp"), &table("igmp6"), &filters)
+}
+
+/// The joins of routable groups. Lines that make no sense are skipped.
+pub fn parse(igmp: &[u8], igmp6: &[u8], filters: &[u8]) -> BTreeMap<Join, SourceFilter> {
+    let [igmp, igmp6, filters] = [igmp, igmp6, filters].map(String::from_utf8_lossy);
+    let mut sources: BTreeMap<Join, SourceCounts> = BTreeMap::new();
+    for (join, source, counts) in filters.lines().filter_map(filter_line) {
+        sources.entry(join).or_default().insert(source, counts);
+    }
+    let joins = igmp_lines(&igmp).chain(igmp6.lines().filter_map(igmp6_line));
+    let routable = joins.filter(|&((group, _), _)| is_routable_group(group));
+    let with_filter = |(join, sockets): (Join, u32)| {
+        let sources = sources.remove(&join).unwrap_or_default();
+        (join, filter(join.0, sockets, &sources))
+    };
+    routable.map(with_filter).collect()
+}
+
+/// The tables do not give the filter mode. Where the counts leave it open, every source is wanted.
+fn filter(group: IpAddr, sockets: u32, counts: &SourceCounts) -> SourceFilter {
+    let sources_where = |test: &dyn Fn(u32, u32) -> bool| -> BTreeSet<IpAddr> {
+        let chosen = counts.iter().filter(|(_, n)| test(n.0, n.1));
+        chosen.map(|(&source, _)| source).collect()
+    };
+    let included = sources_where(&|including, _| including > 0);
+    let all_include = counts.values().any(|&(including, _)| including >= sockets);
+    if !included.is_empty() && (all_include || is_source_specific(group)) {
+        return SourceFilter::Include(included);
+    }
+    SourceFilter::Exclude(sources_where(&|_, excluding| excluding >= sockets))
+}
+
+/// RFC 4607 section 1.
+fn is_source_specific(group: IpAddr) -> bool {
+    match group {
+        IpAddr::V4(group) => group.octets()[0] == 232,
+        IpAddr::V6(group) => matches!(group.segments(), [first, 0, ..] if first >> 4 == 0xff3),
+    }
+}
+
+/// A line for each interface, and below it an indented one for each group.
+fn igmp_lines(table: &str) -> impl Iterator<Item = (Join, u32)> {
+    let mut ifindex = None;
+    table.lines().filter_map(move |line| {
+        let mut fields = line.split_whitespace();
+        if !line.starts_with('\t') {
+            ifindex = fields.next().and_then(|index| index.parse().ok());
+            return None;
+        }
+        // The kernel prints the address's bytes as one native integer.
+        let group = Ipv4Addr::from(u32::from_str_radix(fields.next()?, 16).ok()?.to_ne_bytes());
+        Some(((group.into(), ifindex?), fields.next()?.parse().ok()?))
+    })
+}
+
+fn igmp6_line(line: &str) -> Option<(Join, u32)> {
+    let [ifindex, _, group, sockets, ..] = line.split_whitespace().collect::<Vec<_>>()[..] else {
+        return None;
+    };
+    let join = (hex_address(group)?, ifindex.parse().ok()?);
+    Some((join, sockets.parse().ok()?))
+}
+
+fn filter_line(line: &str) -> Option<(Join, IpAddr, (u32, u32))> {
+    let fields: Vec<_> = line.split_whitespace().collect();
+    let [ifindex, _, group, source, including, excluding] = fields[..] else {
+        return None;
+    };
+    let join = (hex_address(group)?, ifindex.parse().ok()?);
+    let counts = (including.parse().ok()?, excluding.parse().ok()?);
+    Some((join, hex_address(source)?, counts))
+}
+
+fn hex_address(text: &str) -> Option<IpAddr> {
+    Some(match text.strip_prefix("0x") {
+        Some(digits) => Ipv4Addr::from_bits(u32::from_str_radix(digits, 16).ok()?).into(),
+        None => Ipv6Addr::from_bits(u128::from_str_radix(text, 16).ok()?).into(),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn igmp(groups: &[(&str, u32)]) -> String {
+        let line = |&(group, sockets): &(&str, u32)| {
+            let word = u32::from_ne_bytes(group.parse::<Ipv4Addr>().unwrap().octets());
+            format!("\t\t\t\t{word:08X}     {sockets} 0:00000000\t\t0\n")
+        };
+        let head = "Idx\tDevice    : Count Querier\tGroup    Users Timer\tReporter\n";
+        format!("{head}7\twlan0     :     2      V3\n")
+            + &groups.iter().map(line).collect::<String>()
+    }
+
+    #[test]
+    fn counts_of_sockets_tell_the_filter() {
+        let igmp = igmp(&[
+            ("224.0.0.1", 1),
+            ("239.0.0.1", 1),
+            ("239.0.0.2", 2),
+            ("239.0.0.3", 1),
+            ("232.0.0.4", 2),
+        ]);
+        let igmp6 = "7    wlan0           ff150000000000000000000000000001     1 00000004 0\n\
+                     7    wlan0           ff020000000000000000000000000001     1 0000000C 0\n";
+        let filters = "Idx Device        MCA        SRC    INC    EXC\n  \
+            7  wlan0 0xef000001 0x0a000001      1      0\n  \
+            7  wlan0 0xef000002 0x0a000001      1      0\n  \
+            7  wlan0 0xef000003 0x0a000001      0      1\n  \
+            7  wlan0 0xe8000004 0x0a000001      1      0\n";
+        let source = || BTreeSet::from(["10.0.0.1".parse().unwrap()]);
+        let expected = [
+            ("239.0.0.1", SourceFilter::Include(source())),
+            ("239.0.0.2", SourceFilter::ANY),
+            ("239.0.0.3", SourceFilter::Exclude(source())),
+            ("232.0.0.4", SourceFilter::Include(source())),
+            ("ff15::1", SourceFilter::ANY),
+        ];
+        assert_eq!(
+            parse(igmp.as_bytes(), igmp6.as_bytes(), filters.as_bytes()),
+            BTreeMap::from(expected.map(|(group, filter)| ((group.parse().unwrap(), 7), filter)))
+        );
+    }
+
+    proptest! {
+        #[test]
+        fn any_tables_give_only_routable_groups(
+            text in "((\t| |\n|0x|ff1|[0-9]|[0-9A-F]{8}|[0-9a-f]{29}|é) ?){0,80}",
+        ) {
+            let bytes = text.as_bytes();
+            prop_assert!(parse(bytes, bytes, bytes).keys().all(|join| is_routable_group(join.0)));
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! Requests to the kernel over rtnetlink, and word of its changes.
+//!
+//! The kernel answers a request before `send` returns, so requests are plain calls. That lets
+//! destructors undo what the daemon has set up.
+
+use std::cell::Cell;
+use std::io;
+
+use futures_util::{Stream, StreamExt};
+use netlink_packet_route::RouteNetlinkMessage;
+use rtnetlink::MulticastGroup;
+use rtnetlink::packet_core::{
+    NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkBuffer, NetlinkMessage, NetlinkPayload,
+};
+use rtnetlink::sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
+
+pub struct Netlink {
+    socket: Socket,
+    sequence: Cell<u32>,
+}
+
+impl Netlink {
+    pub fn open() -> io::Result<Self> {
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        socket.bind_auto()?;
+        socket.connect(&SocketAddr::new(0, 0))?;
+        Ok(Self {
+            socket,
+            sequence: Cell::new(0),
+        })
+    }
+
+    pub fn change(&self, request: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
+        self.exchange(request, flags | NLM_F_ACK).map(drop)
+    }
+
+    pub fn get(&self, request: RouteNetlinkMessage) -> io::Result<RouteNetlinkMessage> {
+        let answer = self.exchange(request, NLM_F_ACK)?.pop();
+        answer.ok_or_else(|| io::Error::other("the kernel's answer cannot be decoded"))
+    }
+
+    pub fn dump(&self, request: RouteNetlinkMessage) -> io::Result<Vec<RouteNetlinkMessage>> {
+        self.exchange(request, NLM_F_DUMP)
+    }
+
+    fn exchange(
+        &self,
+        request: RouteNetlinkMessage,
+        flags: u16,
+    ) -> io::Result<Vec<RouteNetlinkMessage>> {
+        self.send(request, flags)?;
+        let mut answers = Vec::new();
+        loop {
+            let (datagram, _) = self.socket.recv_from_full()?;
+            for message in split(&datagram) {
+                if message.header.sequence_number != self.sequence.get() {
+                    continue;
+                }
+                match message.payload {
+                    NetlinkPayload::InnerMessage(answer) => answers.push(answer),
+                    NetlinkPayload::Error(error) if error.code.is_some() => {
+                        return Err(error.to_io());
+                    }
+                    _ => return Ok(answers),
+                }
+            }
+        }
+    }
+
+    fn send(&self, request: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
+        self.sequence.set(self.sequence.get().wrapping_add(1));
+        let mut message = NetlinkMessage::from(request);
+        message.header.flags = NLM_F_REQUEST | flags;
+        message.header.sequence_number = self.sequence.get();
+        message.finalize();
+        let mut bytes = vec![0; message.buffer_len()];
+        message.serialize(&mut bytes);
+        self.socket.send(&bytes, 0).map(drop)
+    }
+}
+
+/// The messages of a datagram, less any that a newer kernel has made undecodable.
+fn split(mut datagram: &[u8]) -> Vec<NetlinkMessage<RouteNetlinkMessage>> {
+    let mut messages = Vec::new();
+    while let Ok(buffer) = NetlinkBuffer::new_checked(datagram) {
+        let length = buffer.length() as usize;
+        messages.extend(NetlinkMessage::deserialize(&datagram[..length]));
+        datagram = datagram
+            .get(length.next_multiple_of(4)..)
+            .unwrap_or_default();
+    }
+    messages
+}
+
+/// Yields whenever a link, address, qdisc, filter or setting such as `rp_filter` may have changed.
+pub fn watch_network() -> io::Result<impl Stream<Item = ()> + Unpin> {
+    use MulticastGroup::{Ipv4Ifaddr, Ipv4Netconf, Ipv6Ifaddr, Ipv6Netconf, Link, Tc};
+    let groups = [Link, Ipv4Ifaddr, Ipv6Ifaddr, Tc, Ipv4Netconf, Ipv6Netconf];
+    let (connection, _, changes) = rtnetlink::new_multicast_connection(&groups)?;
+    tokio::spawn(connection);
+    Ok(changes.map(drop))
+}

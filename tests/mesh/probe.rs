@@ -1,0 +1,187 @@
+//! Ways to look at a daemon, and at the frames around it.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, UdpSocket};
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+use netns_testbed::{Listener, Mesh, Node, PATIENCE, Result, Subscription, wait_until};
+use nix::sys::socket::{LinkAddr, MsgFlags, bind, sendto};
+use serde_json::Value;
+use socket2::{Domain, Protocol, Socket, Type};
+
+/// Long enough for a stray copy to show up.
+pub const QUIET: Duration = Duration::from_millis(500);
+
+/// Keeps first packets until a reply has come, however slow the machine.
+pub const PATIENT_SOURCE: &str = "first-packet-wait = \"2s\"\n";
+
+pub fn group(number: u8) -> IpAddr {
+    Ipv4Addr::new(239, 2, 2, number).into()
+}
+
+/// The first entry of `show TOPIC` for the group, or null.
+pub fn entry(node: Node, topic: &str, group: IpAddr) -> Result<Value> {
+    let all = node.show(topic)?;
+    let mut entries = all.as_array().into_iter().flatten();
+    let found = entries.find(|entry| entry["group"] == group.to_string());
+    Ok(found.cloned().unwrap_or_default())
+}
+
+pub fn total(node: Node, section: &str, name: &str) -> Result<u64> {
+    Ok(node.show("status")?[section][name]
+        .as_u64()
+        .expect("a counter"))
+}
+
+/// Listens, and waits until the node's daemon knows.
+pub fn join(node: Node, group: IpAddr) -> Result<Listener> {
+    join_as(node, group, Subscription::to(group))
+}
+
+pub fn join_as(node: Node, group: IpAddr, subscription: Subscription) -> Result<Listener> {
+    let listener = node.listen(subscription)?;
+    wait_wanted(node, group)?;
+    Ok(listener)
+}
+
+pub fn wait_wanted(node: Node, group: IpAddr) -> Result {
+    wait_until(PATIENCE, || {
+        Ok(entry(node, "groups", group)?["filter"].is_object())
+    })
+}
+
+/// Waits until each node has a neighbour, and every link is known to work both ways.
+pub fn wait_two_way(mesh: &Mesh) -> Result {
+    mesh.nodes().try_for_each(|node| {
+        wait_until(PATIENCE, || {
+            let neighbors = node
+                .show("neighbors")?
+                .as_array()
+                .cloned()
+                .unwrap_or_default();
+            Ok(neighbors.len() >= 2 && neighbors.iter().all(|n| n["symmetric"] == true))
+        })
+    })
+}
+
+/// Waits until `why` gives the finding `code`, and returns all that it says.
+#[track_caller]
+pub fn wait_why(node: Node, group: IpAddr, code: &str) -> Result<String> {
+    let wanted = format!("\"code\": \"{code}\"");
+    wait_until(PATIENCE, || {
+        Ok(node.ask(&format!("why {group} --json"))?.contains(&wanted))
+    })?;
+    node.ask(&format!("why {group}"))
+}
+
+#[track_caller]
+pub fn wait_log(node: Node, words: &str) -> Result {
+    wait_until(PATIENCE, || Ok(node.log().contains(words)))
+}
+
+/// Panics unless exactly `count` packets come, each once and in order.
+#[track_caller]
+pub fn expect_all(listener: &Listener, count: usize) -> Result {
+    listener.wait_for(count)?;
+    listener.wait_quiet(QUIET)?.assert_perfect(count);
+    Ok(())
+}
+
+/// A socket that sends to any group, as far as the mesh reaches.
+pub fn sender(node: Node, group: IpAddr) -> Result<Socket> {
+    node.enter(|| {
+        let socket = Socket::new(Domain::for_address((group, 0).into()), Type::DGRAM, None)?;
+        match group {
+            IpAddr::V4(_) => socket.set_multicast_ttl_v4(32)?,
+            IpAddr::V6(_) => socket.set_multicast_hops_v6(32)?,
+        }
+        Ok(socket)
+    })
+}
+
+/// A member of a group that takes any payload.
+pub struct Inbox(UdpSocket);
+
+impl Inbox {
+    pub const PORT: u16 = 6000;
+
+    pub fn open(node: Node, group: IpAddr) -> Result<Self> {
+        let socket = node.enter(|| {
+            let socket = UdpSocket::bind((group, Self::PORT))?;
+            nix::sys::socket::setsockopt(
+                &socket,
+                nix::sys::socket::sockopt::RcvBufForce,
+                &(16 << 20),
+            )
+            .map_err(io::Error::from)?;
+            match group {
+                IpAddr::V4(group) => socket.join_multicast_v4(&group, &Ipv4Addr::UNSPECIFIED)?,
+                IpAddr::V6(group) => socket.join_multicast_v6(&group, 0)?,
+            }
+            Ok(socket)
+        })?;
+        wait_wanted(node, group)?;
+        Ok(Self(socket))
+    }
+
+    /// Waits for `count` payloads, and takes any that follow closely.
+    pub fn take(&self, count: usize) -> Result<Vec<Vec<u8>>> {
+        let (mut payloads, mut buffer) = (Vec::new(), vec![0; 65_536]);
+        loop {
+            let patience = if payloads.len() < count {
+                PATIENCE
+            } else {
+                QUIET
+            };
+            self.0.set_read_timeout(Some(patience))?;
+            match self.0.recv(&mut buffer) {
+                Ok(length) => payloads.push(buffer[..length].to_vec()),
+                Err(_) => return Ok(payloads),
+            }
+        }
+    }
+}
+
+/// Sends and hears whole Ethernet frames on one interface.
+pub struct Wire {
+    socket: Socket,
+    address: LinkAddr,
+}
+
+impl Wire {
+    pub fn open(node: Node, interface: &str) -> Result<Self> {
+        node.enter(|| {
+            let every_protocol = Protocol::from(i32::from((libc::ETH_P_ALL as u16).to_be()));
+            let socket = Socket::new(Domain::PACKET, Type::RAW, Some(every_protocol))?;
+            let all = nix::ifaddrs::getifaddrs().map_err(io::Error::from)?;
+            let mut named = all.filter(|entry| entry.interface_name == interface);
+            let address = named.find_map(|entry| entry.address?.as_link_addr().copied());
+            let address = address.expect("the interface exists");
+            bind(socket.as_raw_fd(), &address).map_err(io::Error::from)?;
+            socket.set_nonblocking(true)?;
+            Ok(Self { socket, address })
+        })
+    }
+
+    pub fn send(&self, frame: &[u8]) -> Result {
+        let sent = sendto(
+            self.socket.as_raw_fd(),
+            frame,
+            &self.address,
+            MsgFlags::empty(),
+        );
+        Ok(sent.map(drop).map_err(io::Error::from)?)
+    }
+
+    /// The frames that have passed since the last call, in either direction.
+    pub fn heard(&self) -> Vec<Vec<u8>> {
+        let mut buffer = vec![0; 65_536];
+        let next = || {
+            io::Read::read(&mut &self.socket, &mut buffer)
+                .ok()
+                .map(|n| buffer[..n].to_vec())
+        };
+        std::iter::from_fn(next).collect()
+    }
+}
