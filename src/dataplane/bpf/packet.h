@@ -56,6 +56,22 @@ static __always_inline __u16 fold(__u32 sum)
 	return sum + (sum >> 16);
 }
 
+/* Loads `length` bytes, which may be none, into `room`. */
+static __always_inline bool load(struct __sk_buff *skb, __u32 offset, void *to, __u64 length,
+				 const __u64 room)
+{
+	__u64 last = length - 1;
+
+	/* Linux 6.1's verifier learns no bound from `length != 0`. The barriers keep the
+	 * compiler from turning this back into that.
+	 */
+	asm volatile("" : "+r"(last));
+	if (last >= room)
+		return !length;
+	asm volatile("" : "+r"(last));
+	return !bpf_skb_load_bytes(skb, offset, to, last + 1);
+}
+
 static __always_inline bool load_headers(struct __sk_buff *skb, struct headers *headers, bool v6)
 {
 	__u32 length = ETH_HLEN + (v6 ? sizeof(headers->v6) : sizeof(headers->v4));
@@ -88,8 +104,7 @@ static __always_inline bool checksum_holds(struct __sk_buff *skb, const struct p
 	if (extra) {
 		__u16 options[20] = {};
 
-		if (extra > sizeof(options) ||
-		    bpf_skb_load_bytes(skb, ETH_HLEN + sizeof(struct iphdr), options, extra))
+		if (!load(skb, ETH_HLEN + sizeof(struct iphdr), options, extra, sizeof(options)))
 			return false;
 		for (int i = 0; i < 20; i++)
 			sum += options[i];
@@ -176,9 +191,7 @@ static __noinline int parse_payload(struct __sk_buff *skb, struct packet *p)
 	__u64 length = p->length - p->offset;
 	__u64 wanted = length < sizeof(p->payload) ? length : sizeof(p->payload);
 
-	/* Keeps the compiler from testing one register and passing another. */
-	asm volatile("" : "+r"(wanted));
-	if (wanted && bpf_skb_load_bytes(skb, ETH_HLEN + p->offset, &p->payload, wanted))
+	if (!load(skb, ETH_HLEN + p->offset, &p->payload, wanted, sizeof(p->payload)))
 		return MALFORMED;
 	if (p->later_fragment)
 		return DATA;

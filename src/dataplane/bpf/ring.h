@@ -8,15 +8,13 @@ static __always_inline int copy_to_ring(struct __sk_buff *skb, const struct reco
 					struct flow_state *holder, const __u32 room)
 {
 	struct record *record = bpf_ringbuf_reserve(&ring, sizeof(*record) + room, 0);
-	__u64 length = head->length;
 
 	if (!record) {
 		count(COUNT_RING_FULL);
 		return -1;
 	}
 	*record = *head;
-	asm volatile("" : "+r"(length));
-	if (length > room || (length && bpf_skb_load_bytes(skb, ETH_HLEN, record + 1, length))) {
+	if (!load(skb, ETH_HLEN, record + 1, head->length, room)) {
 		bpf_ringbuf_discard(record, 0);
 		return -1;
 	}
