@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use super::mesh::Mesh;
 use super::node::Node;
+use super::tree::{Emcr, Maodv, Trees};
 use super::{EngineKind, Flow, FlowCounters, Link, Snapshot, Time};
 use crate::wire::Message;
 
@@ -52,7 +53,9 @@ impl Engine for Flood {}
 pub fn new_engine(kind: EngineKind) -> Box<dyn Engine> {
     match kind {
         EngineKind::Mesh => Box::<Mesh>::default(),
-        EngineKind::Flood | EngineKind::SourceTree | EngineKind::SharedTree => Box::new(Flood),
+        EngineKind::SourceTree => Box::<Trees<Emcr>>::default(),
+        EngineKind::SharedTree => Box::<Trees<Maodv>>::default(),
+        EngineKind::Flood => Box::new(Flood),
     }
 }
 

@@ -18,6 +18,7 @@ mod stack;
 #[cfg(test)]
 mod tests;
 mod timers;
+mod tree;
 mod types;
 
 pub use action::*;

@@ -17,6 +17,8 @@ pub enum Role {
     Receiver = 4,
     Acknowledged = 5,
     Neighbor = 6,
+    Root = 16,
+    Sender = 17,
 }
 
 /// A TLV's value. It may be longer than the reader expects, so that a later release can extend it.

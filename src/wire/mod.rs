@@ -9,6 +9,7 @@ pub mod rfc5444;
 pub mod seal;
 #[cfg(test)]
 pub mod tests;
+pub mod tree;
 
 pub use fields::{Sequence, Session};
 pub use hello::{Hello, LinkState};
@@ -17,6 +18,9 @@ pub use repair::{RouteError, RouteRequest};
 pub use reply::JoinReply;
 
 use rfc5444::{Envelope, Malformed};
+use tree::{
+    Activation, GroupHello, HopAck, JoinOffer, JoinRequest, Reboot, SourceRequest, TreeRefresh,
+};
 
 /// Declares [`Message`] over types that each have `KIND`, `read` and `write`.
 macro_rules! messages {
@@ -46,4 +50,18 @@ macro_rules! messages {
     };
 }
 
-messages!(JoinQuery, JoinReply, Hello, RouteError, RouteRequest);
+messages!(
+    JoinQuery,
+    JoinReply,
+    Hello,
+    RouteError,
+    RouteRequest,
+    SourceRequest,
+    JoinRequest,
+    JoinOffer,
+    Activation,
+    TreeRefresh,
+    GroupHello,
+    HopAck,
+    Reboot
+);

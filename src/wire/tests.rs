@@ -94,6 +94,7 @@ pub fn message(v6: bool) -> impl Strategy<Value = Message> {
         query(v6).prop_map(Message::from),
         reply(v6).prop_map(Message::from),
         hello(v6).prop_map(Message::from),
+        tree::strategies::message(v6),
         error.prop_map(|(session, hop_limit, next_hop, refused)| RouteError {
             session,
             hop_limit,

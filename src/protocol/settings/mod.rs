@@ -3,6 +3,7 @@
 mod groups;
 mod mechanisms;
 mod names;
+mod trees;
 mod validate;
 mod variant;
 
@@ -16,6 +17,7 @@ use super::BitRate;
 pub use groups::{GroupPolicy, GroupSettings};
 pub use mechanisms::*;
 pub(crate) use names::named_enum;
+pub use trees::{BranchSettings, EmcrSettings, MaodvSettings};
 pub use validate::BadSetting;
 pub use variant::{
     Admission, EngineKind, ForwardingFlag, QueryFilter, Refresh, Repair, Upstream, Variant,
@@ -72,6 +74,8 @@ pub struct Settings {
     pub mpr: MprSettings,
     pub ncr: NcrSettings,
     pub qos: QosSettings,
+    pub maodv: MaodvSettings,
+    pub emcr: EmcrSettings,
     pub limits: Limits,
     #[serde(rename = "group")]
     pub groups: Vec<GroupSettings>,
@@ -110,6 +114,8 @@ impl Default for Settings {
             mpr: MprSettings::default(),
             ncr: NcrSettings::default(),
             qos: QosSettings::default(),
+            maodv: MaodvSettings::default(),
+            emcr: EmcrSettings::default(),
             limits: Limits::default(),
             groups: Vec::new(),
         }
@@ -131,6 +137,7 @@ impl Settings {
 
     pub fn uses_mpr(&self) -> bool {
         self.query_filters.contains(&QueryFilter::Mpr)
+            || self.variant.engine() == EngineKind::SourceTree
     }
 
     /// Whether a flow that falls silent starts a repair.

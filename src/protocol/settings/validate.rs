@@ -72,6 +72,7 @@ impl Settings {
         self.check_combination()?;
         self.check_mechanisms()?;
         self.check_fuzzy()?;
+        self.check_trees()?;
         self.check_groups()
     }
 

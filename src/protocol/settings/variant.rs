@@ -152,6 +152,8 @@ impl Settings {
                 ..base
             },
             Variant::Emcr | Variant::Maodv => Self {
+                // A tree has no second path, so a link is given up less readily.
+                reply_transmissions: 4,
                 hello_interval: seconds(1),
                 ..base
             },
