@@ -40,11 +40,12 @@ fn simulate(variant: &str, overrides: &[&str]) -> (Value, f64) {
 }
 
 /// Milliseconds for each flood, at the scenario's density.
-fn flood(nodes: u32) -> f64 {
+fn flood(nodes: u32, seconds: u32) -> f64 {
     let side = 150.0 * f64::from(nodes).sqrt();
     let overrides = [
         &format!("mobility.nodes={nodes}"),
         &format!("mobility.area=[{side}, {side}]"),
+        &format!("duration={seconds}s"),
         "flow.groups=1",
         "flow.rate=1",
         "flow.ttl=255",
@@ -68,9 +69,7 @@ fn main() {
         results["data_frames"],
         results["control_frames"],
     );
-    let (small, large) = (flood(400), flood(4000));
-    println!(
-        "ten times the nodes cost {:.1} times as much",
-        large / small
-    );
+    let costs = [flood(400, 600), flood(4_000, 200), flood(40_000, 50)];
+    let (first, second) = (costs[1] / costs[0], costs[2] / costs[1]);
+    println!("ten times the nodes cost {first:.1} times as much, and then {second:.1} times");
 }

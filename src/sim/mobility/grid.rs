@@ -11,12 +11,19 @@ const SLACK: f64 = 0.2;
 
 type Cell = (i32, i32);
 
+#[derive(Default)]
+struct Placed {
+    cell: Cell,
+    node: NodeId,
+    position: Point,
+}
+
 pub struct Grid {
     reach: f64,
     expires: Nanos,
     positions: Vec<Point>,
-    cells: Vec<(Cell, NodeId)>,
-    near: Vec<Vec<NodeId>>,
+    cells: Vec<Placed>,
+    near: Vec<Vec<u32>>,
     is_listed: Vec<bool>,
 }
 
@@ -26,14 +33,19 @@ impl Grid {
             reach,
             expires: 0,
             positions: vec![[0.0; 2]; nodes],
-            cells: (0..nodes).map(|node| ((0, 0), node)).collect(),
+            cells: (0..nodes)
+                .map(|node| Placed {
+                    node,
+                    ..Placed::default()
+                })
+                .collect(),
             near: vec![Vec::new(); nodes],
             is_listed: vec![false; nodes],
         }
     }
 
     /// Every other node within the reach, and a few beyond it.
-    pub fn near(&mut self, node: NodeId, motion: &mut Motion<'_>, now: Nanos) -> &[NodeId] {
+    pub fn near(&mut self, node: NodeId, motion: &mut Motion<'_>, now: Nanos) -> &[u32] {
         if now >= self.expires {
             self.sort(motion, now);
         }
@@ -49,11 +61,12 @@ impl Grid {
 
     fn sort(&mut self, motion: &mut Motion<'_>, now: Nanos) {
         let width = self.width();
-        for (cell, node) in &mut self.cells {
-            self.positions[*node] = motion.position(*node, now);
-            *cell = cell_of(self.positions[*node], width);
+        for placed in &mut self.cells {
+            placed.position = motion.position(placed.node, now);
+            placed.cell = cell_of(placed.position, width);
+            self.positions[placed.node] = placed.position;
         }
-        self.cells.sort();
+        self.cells.sort_by_key(|placed| (placed.cell, placed.node));
         self.is_listed.fill(false);
         self.expires = motion.stays_within(self.reach * SLACK / 2.0, now);
     }
@@ -63,13 +76,11 @@ impl Grid {
         let (x, y) = cell_of(here, width);
         self.near[node].clear();
         for column in x - 1..=x + 1 {
-            let first = self.cells.partition_point(|c| c.0 < (column, y - 1));
+            let first = self.cells.partition_point(|c| c.cell < (column, y - 1));
             let others = (self.cells[first..].iter())
-                .take_while(|c| c.0 <= (column, y + 1))
-                .map(|c| c.1)
-                .filter(|&other| other != node)
-                .filter(|&other| distance_squared(here, self.positions[other]) <= width * width);
-            self.near[node].extend(others);
+                .take_while(|c| c.cell <= (column, y + 1))
+                .filter(|c| c.node != node && distance_squared(here, c.position) <= width * width);
+            self.near[node].extend(others.map(|c| c.node as u32));
         }
     }
 }
@@ -104,7 +115,10 @@ mod tests {
             let here = motion.position(node, now);
             for other in (0..60).filter(|&other| other != node) {
                 if distance_squared(here, motion.position(other, now)).sqrt() <= 150.0 {
-                    assert!(near.contains(&other), "{node} misses {other} at {now}");
+                    assert!(
+                        near.contains(&(other as u32)),
+                        "{node} misses {other} at {now}"
+                    );
                     in_reach += 1;
                 }
             }

@@ -71,6 +71,7 @@ impl<'a> Channel<'a> {
     pub fn spread(&mut self, sender: NodeId, now: Nanos, signals: &mut Vec<Signal>) {
         let here = self.motion.position(sender, now);
         for &node in self.grid.near(sender, &mut self.motion, now) {
+            let node = node as NodeId;
             let squared = distance_squared(here, self.motion.position(node, now));
             if squared > self.reach * self.reach {
                 continue;

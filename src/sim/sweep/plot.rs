@@ -69,7 +69,7 @@ fn interval(estimate: &Estimate) -> (f64, f64) {
 fn tick(value: &f64) -> String {
     match value.abs() {
         1e6.. => format!("{}M", (value / 1e6) as f32),
-        1e4.. => format!("{}k", (value / 1e3) as f32),
+        1e3.. => format!("{}k", (value / 1e3) as f32),
         _ => (*value as f32).to_string(),
     }
 }

@@ -1,10 +1,10 @@
 //! What will happen, in order of time, and of scheduling within one instant.
 
 use std::cmp::Ordering;
-use std::collections::BinaryHeap;
+use std::collections::binary_heap::{BinaryHeap, PeekMut};
 
 use super::packet::Packet;
-use crate::sim::{Nanos, NodeId};
+use crate::sim::{MILLISECOND, Nanos, NodeId};
 
 /// Something that happens at one node.
 #[derive(Debug, Clone, Copy)]
@@ -41,42 +41,63 @@ pub enum Step {
 }
 
 struct Entry {
-    /// The time, then the order of scheduling.
-    key: u128,
+    time: Nanos,
+    order: u64,
     node: u32,
     step: Step,
 }
 
+/// Most steps are a radio's, and due within this. They are kept apart from every node's timers, so
+/// that their cost does not grow with the number of nodes.
+const SOON: Nanos = 15 * MILLISECOND;
+
 #[derive(Default)]
 pub struct Agenda {
-    entries: BinaryHeap<Entry>,
+    soon: BinaryHeap<Entry>,
+    later: BinaryHeap<Entry>,
+    now: Nanos,
     scheduled: u64,
 }
 
 impl Agenda {
     pub fn add(&mut self, time: Nanos, node: NodeId, step: Step) {
         self.scheduled += 1;
-        self.entries.push(Entry {
-            key: u128::from(time) << 64 | u128::from(self.scheduled),
+        let entry = Entry {
+            time,
+            order: self.scheduled,
             node: node as u32,
             step,
-        });
+        };
+        if time < self.now + SOON {
+            self.soon.push(entry);
+        } else {
+            self.later.push(entry);
+        }
     }
 
     pub fn next_before(&mut self, end: Nanos) -> Option<(Nanos, NodeId, Step)> {
-        let time = (self.entries.peek()?.key >> 64) as Nanos;
-        if time >= end {
-            return None;
-        }
-        let entry = self.entries.pop()?;
-        Some((time, entry.node as NodeId, entry.step))
+        let is_soon = self.soon.peek() > self.later.peek();
+        let heap = if is_soon {
+            &mut self.soon
+        } else {
+            &mut self.later
+        };
+        let entry = PeekMut::pop(heap.peek_mut().filter(|entry| entry.time < end)?);
+        self.now = entry.time;
+        Some((entry.time, entry.node as NodeId, entry.step))
+    }
+}
+
+impl Entry {
+    fn key(&self) -> u128 {
+        u128::from(self.time) << 64 | u128::from(self.order)
     }
 }
 
 impl Ord for Entry {
     /// The heap gives its greatest entry first.
     fn cmp(&self, other: &Self) -> Ordering {
-        other.key.cmp(&self.key)
+        other.key().cmp(&self.key())
     }
 }
 
@@ -88,7 +109,7 @@ impl PartialOrd for Entry {
 
 impl PartialEq for Entry {
     fn eq(&self, other: &Self) -> bool {
-        self.key == other.key
+        self.key() == other.key()
     }
 }
 

@@ -137,7 +137,7 @@ impl World<'_> {
         let flow = self.traffic.flow_of(packet);
         let is_echo = self.traffic.flows[flow].source == node;
         let state = self.paths[node].flow(flow);
-        state.count_copy(sender, self.now);
+        state.hops.count_copy(sender, self.now);
         let is_new = !is_echo && state.sieve(packet, self.now);
         self.counters_moved(node, flow);
         if is_new {

@@ -17,7 +17,7 @@ pub struct FlowState {
     pub packets: u64,
     pub bytes: u64,
     pub last_packet: Nanos,
-    pub hops: Vec<Hop>,
+    pub hops: Hops,
     /// The counters have moved since the router last saw them.
     pub has_moved: bool,
     /// Each with the time at which it came.
@@ -30,9 +30,14 @@ pub struct FlowState {
     highest_seen: Option<u128>,
 }
 
+/// The neighbours most lately heard sending the flow. A place with no copies is free.
+#[derive(Default)]
+pub struct Hops([Hop; FlowCounters::MAX_HOPS]);
+
+#[derive(Default, Clone, Copy)]
 pub struct Hop {
-    pub node: NodeId,
-    pub copies: u64,
+    pub node: u32,
+    pub copies: u32,
     pub last_copy: Nanos,
 }
 
@@ -53,22 +58,26 @@ impl FlowState {
         self.last_packet = now;
         true
     }
+}
 
-    /// When the table is full, a new neighbour takes the place of the one least lately heard.
+impl Hops {
+    /// A new neighbour takes the place of the one least lately heard.
     pub fn count_copy(&mut self, node: NodeId, now: Nanos) {
-        let new = Hop {
-            node,
-            copies: 1,
-            last_copy: now,
-        };
-        if let Some(hop) = self.hops.iter_mut().find(|hop| hop.node == node) {
-            hop.copies += 1;
+        let node = node as u32;
+        if let Some(hop) = self.0.iter_mut().find(|hop| hop.node == node) {
+            hop.copies = hop.copies.saturating_add(1);
             hop.last_copy = now;
-        } else if self.hops.len() < FlowCounters::MAX_HOPS {
-            self.hops.push(new);
-        } else if let Some(stalest) = self.hops.iter_mut().min_by_key(|hop| hop.last_copy) {
-            *stalest = new;
+        } else if let Some(stalest) = self.0.iter_mut().min_by_key(|hop| hop.last_copy) {
+            *stalest = Hop {
+                node,
+                copies: 1,
+                last_copy: now,
+            };
         }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Hop> {
+        self.0.iter().filter(|hop| hop.copies > 0)
     }
 }
 

@@ -24,13 +24,13 @@ use summary::Tally;
 use traffic::Traffic;
 
 use super::pcap::Capture;
-use super::radio::{Channel, Phy};
+use super::radio::{Channel, Phy, Signal};
 use super::random::{Purpose, Random, stream};
 use super::replay::Replay;
 use super::results::Results;
 use super::scenario::Setup;
 use super::{Nanos, NodeId, SECOND, nanos};
-use crate::protocol::Family;
+use crate::protocol::{Family, FlowCounters};
 
 pub struct World<'a> {
     setup: &'a Setup,
@@ -47,6 +47,11 @@ pub struct World<'a> {
     hosts: Vec<Host>,
     paths: Vec<DataPath>,
     stations: Vec<Station>,
+    uses_readings: bool,
+    /// Lists that frames have finished with. The latest is still in the processor's cache.
+    spare_signals: Vec<Vec<Signal>>,
+    /// Filled anew for each sample, to save an allocation.
+    counters: FlowCounters,
     tally: Tally,
     capture: Option<&'a mut Capture>,
 }
@@ -57,6 +62,7 @@ impl<'a> World<'a> {
         let traffic = Traffic::new(setup, seed, &mut agenda);
         let phy = Phy::new(&setup.scenario.radio);
         let nodes = 0..setup.layout.nodes();
+        let hosts: Vec<_> = nodes.clone().map(|n| Host::new(setup, seed, n)).collect();
         let mut families: BTreeSet<_> = (traffic.groups.iter())
             .map(|group| Family::of(group.address))
             .collect();
@@ -71,11 +77,14 @@ impl<'a> World<'a> {
             random: stream(seed, Purpose::Contention, 0),
             channel: Channel::new(setup, seed),
             families: families.into_iter().collect(),
-            hosts: nodes.clone().map(|n| Host::new(setup, seed, n)).collect(),
+            uses_readings: hosts[0].router.uses_readings(),
+            hosts,
             paths: nodes.clone().map(|_| DataPath::new(&traffic)).collect(),
             stations: nodes.map(|n| Station::new(setup, &phy, seed, n)).collect(),
             phy,
             traffic,
+            spare_signals: Vec::new(),
+            counters: FlowCounters::default(),
             tally: Tally::default(),
             capture: None,
         };

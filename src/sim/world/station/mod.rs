@@ -1,6 +1,8 @@
-//! A node's Wi-Fi card: its queue, and its frames on the air.
+//! A node's Wi-Fi card: its queue, and its turns on the medium.
 //!
 //! A broadcast frame is sent once. A unicast frame is acknowledged after SIFS, or sent again.
+
+mod air;
 
 use std::collections::VecDeque;
 
@@ -8,9 +10,7 @@ use super::World;
 use super::agenda::Step;
 use super::packet::{Packet, ip_length, link};
 use crate::protocol::{BitRate, Family};
-use crate::sim::radio::{
-    ACK_BYTES, Dcf, FRAME_OVERHEAD, Meter, Phy, Rate, Receiver, Reception, Signal,
-};
+use crate::sim::radio::{Dcf, FRAME_OVERHEAD, Meter, Phy, Rate, Receiver, Signal};
 use crate::sim::random::{Purpose, stream};
 use crate::sim::scenario::Setup;
 use crate::sim::{Nanos, NodeId, nanos};
@@ -18,12 +18,14 @@ use crate::sim::{Nanos, NodeId, nanos};
 /// dot11ShortRetryLimit.
 const MAX_ATTEMPTS: u8 = 7;
 
+/// Laid out as written: every frame in range touches the first fields, and few the rest.
+#[repr(C, align(64))]
 pub struct Station {
     /// False before the node boots, and once its battery is flat.
     pub is_on: bool,
-    pub meter: Meter,
     receiver: Receiver,
     dcf: Dcf,
+    pub meter: Meter,
     /// A rate that the scenario sets for all of this node's frames.
     fixed_rate: Option<Rate>,
     queue: VecDeque<Frame>,
@@ -118,23 +120,6 @@ impl World<'_> {
         }
     }
 
-    /// Follows every change in what a node's receiver senses.
-    #[inline]
-    fn sense(&mut self, node: NodeId) {
-        let station = &mut self.stations[node];
-        let is_busy = station.receiver.is_busy();
-        if is_busy == station.dcf.is_busy() {
-            return;
-        }
-        station.meter.set_busy(is_busy, self.now);
-        if is_busy {
-            station.dcf.medium_busy(&self.phy, self.now);
-        } else {
-            station.dcf.medium_idle(&self.phy, self.now);
-            self.contend(node);
-        }
-    }
-
     pub(super) fn rate_to(&mut self, node: NodeId, to: Option<NodeId>, retries: u8) -> Rate {
         match (self.stations[node].fixed_rate, to) {
             (Some(rate), _) => rate,
@@ -185,79 +170,6 @@ impl World<'_> {
         self.radiate(node, rate, airtime);
     }
 
-    pub(super) fn send_ack(&mut self, node: NodeId) {
-        if let Some((_, rate)) = self.stations[node].ack {
-            let airtime = self.phy.airtime(ACK_BYTES, rate);
-            self.tally.acks.add(ACK_BYTES, airtime);
-            self.radiate(node, rate, airtime);
-        }
-    }
-
-    fn radiate(&mut self, sender: NodeId, rate: Rate, airtime: Nanos) {
-        let station = &mut self.stations[sender];
-        station.rate = rate;
-        station.receiver.set_sending(true);
-        station.meter.send(airtime, self.now);
-        let mut signals = std::mem::take(&mut station.signals);
-        self.sense(sender);
-
-        signals.clear();
-        self.channel.spread(sender, self.now, &mut signals);
-        signals.retain(|signal| self.stations[signal.node].is_on);
-        for signal in &signals {
-            let receiver = &mut self.stations[signal.node].receiver;
-            receiver.begin(sender, signal, rate, &self.phy, self.now);
-            self.sense(signal.node);
-        }
-        self.stations[sender].signals = signals;
-        self.agenda.add(self.now + airtime, sender, Step::FrameEnd);
-    }
-
-    pub(super) fn end_frame(&mut self, sender: NodeId) {
-        let station = &mut self.stations[sender];
-        station.receiver.set_sending(false);
-        let signals = std::mem::take(&mut station.signals);
-        if let Some((to, _)) = station.ack.take() {
-            for signal in &signals {
-                if self.finish_hearing(sender, signal, None) && signal.node == to {
-                    self.stations[to].is_acknowledged = true;
-                }
-            }
-        } else if let Some(frame) = station.current.take() {
-            match frame.to {
-                None => self.end_broadcast(sender, &frame, &signals),
-                Some(_) => self.end_unicast(sender, frame, &signals),
-            }
-        }
-        self.stations[sender].signals = signals;
-        self.sense(sender);
-    }
-
-    fn end_broadcast(&mut self, sender: NodeId, frame: &Frame, signals: &[Signal]) {
-        for signal in signals {
-            if self.finish_hearing(sender, signal, None) {
-                self.pass_up(sender, signal, &frame.body);
-            }
-        }
-        self.end_exchange(sender, 0);
-    }
-
-    fn end_unicast(&mut self, sender: NodeId, mut frame: Frame, signals: &[Signal]) {
-        let ack_rate = self.phy.ack_rate(self.stations[sender].rate);
-        let ack_end = self.now + self.phy.sifs + self.phy.airtime(ACK_BYTES, ack_rate);
-        for signal in signals {
-            if self.finish_hearing(sender, signal, Some(ack_end)) && Some(signal.node) == frame.to {
-                self.stations[signal.node].ack = Some((sender, ack_rate));
-                (self.agenda).add(self.now + self.phy.sifs, signal.node, Step::SendAck);
-                if !std::mem::replace(&mut frame.is_received, true) {
-                    self.pass_up(sender, signal, &frame.body);
-                }
-            }
-        }
-        self.stations[sender].current = Some(frame);
-        self.agenda.add(ack_end + 1, sender, Step::AckDeadline);
-    }
-
     pub(super) fn settle_unicast(&mut self, node: NodeId) {
         let station = &mut self.stations[node];
         let is_acknowledged = std::mem::take(&mut station.is_acknowledged);
@@ -278,36 +190,5 @@ impl World<'_> {
         station.is_in_exchange = false;
         (station.dcf).back_off(&self.phy, retries, self.now, &mut self.random);
         self.contend(node);
-    }
-
-    /// Whether the node decoded the frame. If so, it leaves the medium free until `reserved`.
-    fn finish_hearing(&mut self, sender: NodeId, signal: &Signal, reserved: Option<Nanos>) -> bool {
-        let needs = self.stations[sender].rate.needs;
-        let station = &mut self.stations[signal.node];
-        let reception = station.receiver.end(sender, signal);
-        let is_decoded = reception == Reception::Decoded;
-        if reception != Reception::Missed {
-            station.dcf.frame_ended(!is_decoded);
-        }
-        if let Some(until) = reserved.filter(|_| is_decoded) {
-            station.dcf.reserve(until);
-        }
-        self.tally.collisions += u64::from(!is_decoded && signal.power >= needs);
-        self.sense(signal.node);
-        is_decoded && self.stations[signal.node].is_on
-    }
-
-    fn pass_up(&mut self, sender: NodeId, signal: &Signal, body: &Body) {
-        let host = &mut self.hosts[signal.node];
-        if matches!(body, Body::Control(..)) {
-            host.learn(sender);
-        }
-        host.note_signal(sender, signal.level);
-        match body {
-            Body::Data(packet) => self.receive_data(signal.node, sender, *packet),
-            Body::Control(family, bytes) => {
-                self.receive_control(signal.node, sender, *family, bytes);
-            }
-        }
     }
 }

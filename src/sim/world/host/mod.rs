@@ -2,25 +2,22 @@
 //!
 //! Each host has its own clock, and knows a neighbour only once it has heard its control traffic.
 
+mod readings;
+
 use rand::RngExt;
 
 use super::World;
 use super::agenda::Step;
 use super::packet::{MTU, RADIO, identity, link};
 use crate::protocol::{
-    Action, Event, Family, FlowCounters, HopCounters, HostReadings, LinkReading, Router,
-    SourceFilter, Time,
+    Action, Event, Family, FlowCounters, HopCounters, Router, SourceFilter, Time,
 };
 use crate::sim::random::{Purpose, stream};
 use crate::sim::scenario::Setup;
-use crate::sim::{MICROSECOND, MILLISECOND, NEVER, Nanos, NodeId, SECOND, from_seconds, nanos};
-
-const READING_INTERVAL: Nanos = 500 * MILLISECOND;
-/// A node dies at most this long after its battery is flat.
-const BATTERY_PRECISION: Nanos = 10 * MILLISECOND;
+use crate::sim::{MICROSECOND, MILLISECOND, NEVER, Nanos, NodeId, SECOND, nanos};
 
 pub struct Host {
-    pub router: Router,
+    pub router: Box<Router>,
     pub died: Option<Nanos>,
     pub battery: Option<Battery>,
     /// The host's clock at the start of the run.
@@ -31,11 +28,9 @@ pub struct Host {
     alarm: Nanos,
     /// Flows whose counters have moved. A sample is scheduled while there are any.
     moved: Vec<usize>,
-    counters: FlowCounters,
     /// Sorted, and for each the level of its last frame since the last reading.
     neighbors: Vec<u32>,
     levels: Vec<Option<f64>>,
-    uses_readings: bool,
     /// The time of the last reading, and the radio's busy time then.
     last_survey: (Nanos, Nanos),
 }
@@ -59,15 +54,13 @@ impl Host {
         let mut random = stream(seed, Purpose::Host, node);
         let router = Router::new(setup.settings.clone(), random.random());
         Self {
-            uses_readings: router.uses_readings(),
-            router,
+            router: Box::new(router),
             died: None,
             battery,
             uptime: random.random_range(100 * SECOND..10_000 * SECOND),
             phases: random.random(),
             alarm: NEVER,
             moved: Vec::new(),
-            counters: FlowCounters::default(),
             neighbors: Vec::new(),
             levels: Vec::new(),
             last_survey: (0, 0),
@@ -90,9 +83,7 @@ impl Host {
     }
 
     pub fn note_signal(&mut self, neighbor: NodeId, level: f64) {
-        if self.uses_readings
-            && let Ok(place) = self.neighbors.binary_search(&(neighbor as u32))
-        {
+        if let Ok(place) = self.neighbors.binary_search(&(neighbor as u32)) {
             self.levels[place] = Some(level);
         }
     }
@@ -177,7 +168,7 @@ impl World<'_> {
                 self.tell_membership(node, group);
             }
         }
-        if self.hosts[node].uses_readings {
+        if self.uses_readings {
             self.take_readings(node);
         }
         self.check_battery(node);
@@ -231,7 +222,7 @@ impl World<'_> {
     }
 
     pub(super) fn sample_counters(&mut self, node: NodeId) {
-        let mut counters = std::mem::take(&mut self.hosts[node].counters);
+        let mut counters = std::mem::take(&mut self.counters);
         while let Some(index) = self.hosts[node].moved.pop() {
             let (host, state) = (&self.hosts[node], self.paths[node].flow(index));
             let flow = self.traffic.flows[index].flow;
@@ -240,74 +231,17 @@ impl World<'_> {
             counters.bytes = state.bytes;
             counters.last_packet = host.clock(state.last_packet);
             counters.hops.clear();
-            let known = state.hops.iter().filter(|hop| host.knows(hop.node));
+            let known = state
+                .hops
+                .iter()
+                .filter(|hop| host.knows(hop.node as NodeId));
             counters.hops.extend(known.map(|hop| HopCounters {
-                link: link(hop.node, Family::of(flow.group)),
-                copies: hop.copies,
+                link: link(hop.node as NodeId, Family::of(flow.group)),
+                copies: hop.copies.into(),
                 last_copy: host.clock(hop.last_copy),
             }));
             self.tell(node, Event::Counters(flow, &counters));
         }
-        self.hosts[node].counters = counters;
-    }
-
-    pub(super) fn take_readings(&mut self, node: NodeId) {
-        let busy = self.stations[node].meter.busy(self.now);
-        let (then, busy_then) =
-            std::mem::replace(&mut self.hosts[node].last_survey, (self.now, busy));
-        let charge = |battery: Battery| self.joules_left(node, battery).max(0.0) / battery.capacity;
-        let readings = HostReadings {
-            battery: Some(self.hosts[node].battery.map_or(1.0, charge)),
-            speed: Some(self.channel.motion.speed(node, self.now)),
-            bit_rate: Some(self.rate_to(node, None, 0).bits),
-            channel_busy: (self.now > then)
-                .then(|| (busy - busy_then) as f64 / (self.now - then) as f64),
-        };
-        self.tell(node, Event::Readings(readings));
-        self.read_links(node);
-        let time = next_tick(self.now, READING_INTERVAL, self.hosts[node].phases[2]);
-        self.agenda.add(time, node, Step::TakeReadings);
-    }
-
-    fn read_links(&mut self, node: NodeId) {
-        for place in 0..self.hosts[node].neighbors.len() {
-            let Some(level) = self.hosts[node].levels[place].take() else {
-                continue;
-            };
-            let neighbor = self.hosts[node].neighbors[place] as NodeId;
-            let reading = LinkReading {
-                signal: Some(self.channel.dbm(level)),
-                bit_rate: Some(self.rate_to(node, Some(neighbor), 0).bits),
-            };
-            for index in 0..self.families.len() {
-                let link = link(neighbor, self.families[index]);
-                self.tell(node, Event::LinkReading(link, reading));
-            }
-        }
-    }
-
-    fn joules_left(&self, node: NodeId, battery: Battery) -> f64 {
-        let draw = &self.setup.scenario.energy;
-        battery.initial - self.stations[node].meter.joules(draw, self.now)
-    }
-
-    /// Looks again at the earliest time at which the battery could be flat.
-    pub(super) fn check_battery(&mut self, node: NodeId) {
-        let Some(battery) = self.hosts[node].battery else {
-            return;
-        };
-        let left = self.joules_left(node, battery);
-        if left <= 0.0 {
-            self.hosts[node].died = Some(self.now);
-            self.stations[node].is_on = false;
-            return;
-        }
-        let draw = &self.setup.scenario.energy;
-        let lasts = from_seconds(left / draw.transmit.max(draw.receive).max(draw.idle));
-        (self.agenda).add(
-            self.now + lasts.max(BATTERY_PRECISION),
-            node,
-            Step::CheckBattery,
-        );
+        self.counters = counters;
     }
 }

@@ -1,0 +1,130 @@
+//! A frame on the air, from its first bit to its last, at the sender and at every node it reaches.
+
+use super::{Body, Frame};
+use crate::sim::radio::{ACK_BYTES, Rate, Reception, Signal};
+use crate::sim::world::{Step, World};
+use crate::sim::{Nanos, NodeId};
+
+impl World<'_> {
+    /// Follows every change in what a node's receiver senses.
+    #[inline]
+    fn sense(&mut self, node: NodeId) {
+        let station = &mut self.stations[node];
+        let is_busy = station.receiver.is_busy();
+        if is_busy == station.dcf.is_busy() {
+            return;
+        }
+        station.meter.set_busy(is_busy, self.now);
+        if is_busy {
+            station.dcf.medium_busy(&self.phy, self.now);
+        } else {
+            station.dcf.medium_idle(&self.phy, self.now);
+            self.contend(node);
+        }
+    }
+
+    pub(in crate::sim::world) fn send_ack(&mut self, node: NodeId) {
+        if let Some((_, rate)) = self.stations[node].ack {
+            let airtime = self.phy.airtime(ACK_BYTES, rate);
+            self.tally.acks.add(ACK_BYTES, airtime);
+            self.radiate(node, rate, airtime);
+        }
+    }
+
+    pub(super) fn radiate(&mut self, sender: NodeId, rate: Rate, airtime: Nanos) {
+        let station = &mut self.stations[sender];
+        station.rate = rate;
+        station.receiver.set_sending(true);
+        station.meter.send(airtime, self.now);
+        self.sense(sender);
+
+        let mut signals = self.spare_signals.pop().unwrap_or_default();
+        signals.clear();
+        self.channel.spread(sender, self.now, &mut signals);
+        signals.retain(|signal| self.stations[signal.node].is_on);
+        for signal in &signals {
+            let receiver = &mut self.stations[signal.node].receiver;
+            receiver.begin(sender, signal, rate, &self.phy, self.now);
+            self.sense(signal.node);
+        }
+        self.stations[sender].signals = signals;
+        self.agenda.add(self.now + airtime, sender, Step::FrameEnd);
+    }
+
+    pub(in crate::sim::world) fn end_frame(&mut self, sender: NodeId) {
+        let station = &mut self.stations[sender];
+        station.receiver.set_sending(false);
+        let signals = std::mem::take(&mut station.signals);
+        if let Some((to, _)) = station.ack.take() {
+            for signal in &signals {
+                if self.finish_hearing(sender, signal, None) && signal.node == to {
+                    self.stations[to].is_acknowledged = true;
+                }
+            }
+        } else if let Some(frame) = station.current.take() {
+            match frame.to {
+                None => self.end_broadcast(sender, &frame, &signals),
+                Some(_) => self.end_unicast(sender, frame, &signals),
+            }
+        }
+        self.spare_signals.push(signals);
+        self.sense(sender);
+    }
+
+    fn end_broadcast(&mut self, sender: NodeId, frame: &Frame, signals: &[Signal]) {
+        for signal in signals {
+            if self.finish_hearing(sender, signal, None) {
+                self.pass_up(sender, signal, &frame.body);
+            }
+        }
+        self.end_exchange(sender, 0);
+    }
+
+    fn end_unicast(&mut self, sender: NodeId, mut frame: Frame, signals: &[Signal]) {
+        let ack_rate = self.phy.ack_rate(self.stations[sender].rate);
+        let ack_end = self.now + self.phy.sifs + self.phy.airtime(ACK_BYTES, ack_rate);
+        for signal in signals {
+            if self.finish_hearing(sender, signal, Some(ack_end)) && Some(signal.node) == frame.to {
+                self.stations[signal.node].ack = Some((sender, ack_rate));
+                (self.agenda).add(self.now + self.phy.sifs, signal.node, Step::SendAck);
+                if !std::mem::replace(&mut frame.is_received, true) {
+                    self.pass_up(sender, signal, &frame.body);
+                }
+            }
+        }
+        self.stations[sender].current = Some(frame);
+        self.agenda.add(ack_end + 1, sender, Step::AckDeadline);
+    }
+
+    /// Whether the node decoded the frame. If so, it leaves the medium free until `reserved`.
+    fn finish_hearing(&mut self, sender: NodeId, signal: &Signal, reserved: Option<Nanos>) -> bool {
+        let needs = self.stations[sender].rate.needs;
+        let station = &mut self.stations[signal.node];
+        let reception = station.receiver.end(sender, signal);
+        let is_decoded = reception == Reception::Decoded;
+        if reception != Reception::Missed {
+            station.dcf.frame_ended(!is_decoded);
+        }
+        if let Some(until) = reserved.filter(|_| is_decoded) {
+            station.dcf.reserve(until);
+        }
+        self.tally.collisions += u64::from(!is_decoded && signal.power >= needs);
+        self.sense(signal.node);
+        is_decoded && self.stations[signal.node].is_on
+    }
+
+    fn pass_up(&mut self, sender: NodeId, signal: &Signal, body: &Body) {
+        if matches!(body, Body::Control(..)) {
+            self.hosts[signal.node].learn(sender);
+        }
+        if self.uses_readings {
+            self.hosts[signal.node].note_signal(sender, signal.level);
+        }
+        match body {
+            Body::Data(packet) => self.receive_data(signal.node, sender, *packet),
+            Body::Control(family, bytes) => {
+                self.receive_control(signal.node, sender, *family, bytes);
+            }
+        }
+    }
+}
