@@ -9,4 +9,5 @@ mod support;
 mod delivery;
 mod packets;
 mod probe;
+mod simulator;
 mod testbed;

@@ -92,6 +92,8 @@ pub struct RadioKeys {
     pub queue: usize,
     #[serde(with = "humantime_serde")]
     pub queue_lifetime: Duration,
+    /// Control packets pass queued data, as the daemon asks by marking them CS6.
+    pub control_first: bool,
 }
 
 impl Default for RadioKeys {
@@ -114,6 +116,7 @@ impl Default for RadioKeys {
             bit_rate: None,
             queue: 500,
             queue_lifetime: Duration::from_millis(500),
+            control_first: true,
         }
     }
 }

@@ -63,6 +63,7 @@ impl World<'_> {
         self.paths[node].flow(flow).forwarding = how;
         let gate = self.treatment(node, flow).map(|how| how.gate);
         let state = self.paths[node].flow(flow);
+        self.tally.held_drops += state.drop_stale(self.now);
         match gate {
             Some(Gate::Open) if !state.held.is_empty() && !state.is_draining => {
                 state.is_draining = true;
@@ -161,7 +162,9 @@ impl World<'_> {
         {
             return;
         }
-        let held = &mut path.flow(flow).held;
+        let state = path.flow(flow);
+        self.tally.held_drops += state.drop_stale(self.now);
+        let held = &mut state.held;
         let has_room = held.len() < self.setup.settings.limits.held_packets;
         // With no room to wait behind the others, a packet is better out of order than lost.
         if gate == Gate::Open && (held.is_empty() || !has_room) {

@@ -8,6 +8,8 @@ use crate::sim::{Nanos, NodeId, SECOND, from_seconds};
 
 /// How long the sieve knows a packet.
 const SIEVE_MEMORY: Nanos = 3 * SECOND;
+/// A packet that a gate has held for this long is dropped.
+const LONGEST_HOLD: Nanos = 10 * SECOND;
 /// A capped flow may run this far ahead of its rate. A relay allows twice as much.
 const BURST: Nanos = SECOND / 4;
 
@@ -42,6 +44,17 @@ pub struct Hop {
 }
 
 impl FlowState {
+    /// Gives how many it dropped.
+    pub fn drop_stale(&mut self, now: Nanos) -> u64 {
+        if self.is_draining {
+            return 0;
+        }
+        let stale = self
+            .held
+            .partition_point(|&(_, came)| came + LONGEST_HOLD <= now);
+        self.held.drain(..stale).count() as u64
+    }
+
     /// Whether the packet is new. If so, it is counted and remembered.
     pub fn sieve(&mut self, packet: Packet, now: Nanos) -> bool {
         while (self.seen.front()).is_some_and(|&(_, time)| time + SIEVE_MEMORY <= now) {

@@ -186,6 +186,30 @@ fn a_hold_is_bounded_and_a_shut_gate_drops_it() {
 }
 
 #[test]
+fn a_packet_is_held_for_ten_seconds_at_most() {
+    let setup = setup(LINE, &["duration=20s"]);
+    let mut world = World::new(&setup, 1);
+    world.forward_flow(0, 0, Some(gate(Gate::Hold)));
+    world.advance(12_950 * MILLISECOND);
+    world.forward_flow(0, 0, Some(gate(Gate::Open)));
+    let results = world.run();
+    assert_eq!((results.held_drops, results.delivered), (20, 160));
+}
+
+#[test]
+fn control_passes_queued_data_unless_told_not_to() {
+    for passes in [true, false] {
+        let key = format!("radio.control-first={passes}");
+        let setup = setup(LINE, &["flow.rate=5000", "flow.ttl=1", &key]);
+        let mut world = World::new(&setup, 1);
+        world.advance(1100 * MILLISECOND);
+        world.queue_control(0, Family::V4, vec![0; 100]);
+        world.advance(1105 * MILLISECOND);
+        assert_eq!(world.hosts[1].knows(0), passes);
+    }
+}
+
+#[test]
 fn relays_wait_but_never_overtake() {
     let changes = [
         "flow.members=[2]",

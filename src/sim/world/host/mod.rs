@@ -9,9 +9,7 @@ use rand::RngExt;
 use super::World;
 use super::agenda::Step;
 use super::packet::{MTU, RADIO, identity, link};
-use crate::protocol::{
-    Action, Event, Family, FlowCounters, HopCounters, Router, SourceFilter, Time,
-};
+use crate::protocol::{Action, Event, Family, HopCounters, Router, SourceFilter, Time};
 use crate::sim::random::{Purpose, stream};
 use crate::sim::scenario::Setup;
 use crate::sim::{MICROSECOND, MILLISECOND, NEVER, Nanos, NodeId, SECOND, nanos};

@@ -93,20 +93,30 @@ impl World<'_> {
 
     fn queue(&mut self, node: NodeId, body: Body, to: Option<NodeId>) {
         let station = &mut self.stations[node];
-        if station.queue.len() >= self.setup.scenario.radio.queue {
-            self.tally.queue_drops += 1;
-            return;
-        }
+        let keys = &self.setup.scenario.radio;
         if !station.has_frame() {
             (station.dcf).frame_ready(&self.phy, self.now, &mut self.random);
         }
-        station.queue.push_back(Frame {
+        let is_control = |body: &Body| matches!(body, Body::Control(..));
+        let place = if keys.control_first && is_control(&body) {
+            station
+                .queue
+                .partition_point(|frame| is_control(&frame.body))
+        } else {
+            station.queue.len()
+        };
+        let frame = Frame {
             body,
             to,
             queued: self.now,
             retries: 0,
             is_received: false,
-        });
+        };
+        station.queue.insert(place, frame);
+        if station.queue.len() > keys.queue {
+            station.queue.pop_back();
+            self.tally.queue_drops += 1;
+        }
         self.contend(node);
     }
 
