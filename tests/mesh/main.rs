@@ -9,5 +9,7 @@ mod support;
 mod delivery;
 mod packets;
 mod probe;
+mod radio;
+mod readings;
 mod simulator;
 mod testbed;

@@ -1,7 +1,7 @@
 //! The loop that reads every source and publishes what they say together.
 
 use std::collections::BTreeSet;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use tokio::sync::watch;
 use tokio::time::sleep;

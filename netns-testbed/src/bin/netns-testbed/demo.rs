@@ -48,6 +48,9 @@ pub fn run(daemon: Option<PathBuf>) -> Result {
     let saved = total(&flooded) - total(&routed);
     let share = 100.0 * saved / total(&flooded);
     println!("\nFrames saved against flooding, control included: {saved} ({share:.0}%).");
+    println!(
+        "odmrp mends a cut with its next query, so its gap can be as long as a refresh interval."
+    );
     Ok(())
 }
 
