@@ -119,6 +119,7 @@ pub struct Listener {
 
 struct Inbox {
     socket: Socket,
+    opened: Duration,
     tally: Mutex<Tally>,
     closed: AtomicBool,
 }
@@ -129,6 +130,7 @@ impl Listener {
         let socket = subscription.socket()?;
         let inbox = Arc::new(Inbox {
             socket,
+            opened: packet::now(),
             tally: Mutex::default(),
             closed: false.into(),
         });
@@ -216,7 +218,12 @@ impl Inbox {
             None => from.as_sockaddr_in6()?.ip().into(),
         };
         let at = match message.cmsgs().ok()?.next() {
-            Some(ControlMessageOwned::ScmTimestampns(time)) => time.into(),
+            // hwsim leaves a paced frame its departure time, which is on another clock.
+            Some(ControlMessageOwned::ScmTimestampns(time))
+                if Duration::from(time) >= self.opened =>
+            {
+                time.into()
+            }
             _ => packet::now(),
         };
         Some((message.bytes, source, at))
