@@ -13,3 +13,4 @@ mod radio;
 mod readings;
 mod simulator;
 mod testbed;
+mod trees;

@@ -13,6 +13,8 @@ mod summary;
 #[cfg(test)]
 mod tests;
 mod traffic;
+#[cfg(test)]
+mod tree_tests;
 
 use std::collections::BTreeSet;
 
