@@ -116,15 +116,27 @@ impl<P: Protocol> Context<'_, P> {
     }
 
     pub fn on_data(&mut self, at: Time) {
+        if let Some(last) = self.tree.last_packet.filter(|&last| last < at) {
+            let longest = self.branches().retransmit_time;
+            self.tree.gap = (at - last).min(longest).max(self.tree.gap * 7 / 8);
+        }
         self.tree.last_packet = self.tree.last_packet.max(Some(at));
         if self.tree.upstream.is_some() && !self.is_set(Timer::Silence) {
-            self.set(Timer::Silence, self.branches().retransmit_time);
+            self.set(Timer::Silence, self.patience());
         }
+    }
+
+    /// How long the parent may be silent before it is probed. The probe's tries are to end by
+    /// RETRANSMIT_TIME, unless the flow is so slow that it would then take a probe for each packet.
+    fn patience(&self) -> Duration {
+        let (most, settings) = (self.branches().retransmit_time, &self.node.settings);
+        let tries = settings.ack_timeout * u32::from(settings.reply_transmissions);
+        (self.tree.gap * 3 / 2).clamp(most.saturating_sub(tries).max(most / 2), most)
     }
 
     /// Draft section 9.11: while data flows, the parent must be heard every RETRANSMIT_TIME.
     pub fn check_silence(&mut self) {
-        let (now, patience) = (self.node.now, self.branches().retransmit_time);
+        let (now, patience) = (self.node.now, self.patience());
         let timeout = self.node.settings.neighbor_timeout();
         let is_in_use = self.tree.last_packet.is_some_and(|at| now - at < timeout);
         let Some(parent) = self.tree.upstream.filter(|_| is_in_use) else {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use super::search::Search;
 use crate::protocol::rate_limit::Bucket;
@@ -26,6 +27,8 @@ pub struct Tree<P> {
     /// The last refresh sent.
     pub announced: Option<TreeRefresh>,
     pub last_packet: Option<Time>,
+    /// The longest recent time between packets, as samples of the counters show it.
+    pub gap: Duration,
     pub expires: Time,
     /// Limits the root's floods.
     pub rounds: Bucket,
@@ -73,6 +76,7 @@ impl<P: Default> Tree<P> {
             search: Search::default(),
             announced: None,
             last_packet: None,
+            gap: Duration::ZERO,
             expires: Time::default(),
             rounds: Bucket::default(),
             own: P::default(),
