@@ -133,6 +133,9 @@ impl Daemon {
     fn tick(&mut self, now: Time) {
         self.schedule.tick = now + TICK;
         self.path.tick(now);
+        if self.path.has_flows() {
+            self.schedule.sample.get_or_insert(now);
+        }
         notify(&[NotifyState::Watchdog]);
         self.recheck_memberships(now);
         self.warn_of_faults(now);

@@ -75,11 +75,11 @@ impl Daemon {
                 continue;
             };
             let (beacon, packets) = (lan.election.handle_timer(now), lan.due_packets(now));
-            let (serving, changed) = (lan.election.is_serving(), lan.querier.take_changed());
+            let (serving, changed) = (lan.election.serving_until(), lan.querier.take_changed());
             self.memberships.stale |= changed;
             if self.path.serve(id, family, serving) {
                 self.memberships.stale = true;
-                let state = if serving {
+                let state = if serving.is_some() {
                     "the gateway"
                 } else {
                     "a standby gateway"

@@ -158,8 +158,9 @@ impl Daemon {
             self.close_endpoint(id, family);
             return Ok(());
         };
-        let (identity, mtu) = (device.global_address(family).unwrap_or(address), device.mtu);
         let old = self.endpoint(id, family);
+        let identity = device.identity(family, old.map(|old| old.identity));
+        let (identity, mtu) = (identity.unwrap_or(address), device.mtu);
         if old.is_some_and(|old| (old.address, old.identity, old.mtu) == (address, identity, mtu)) {
             return Ok(());
         }
@@ -197,7 +198,7 @@ impl Daemon {
         };
         tracing::info!(interface = self.name_of(id), address = %endpoint.address, "interface down");
         if endpoint.lan.is_some() {
-            self.path.serve(id, family, false);
+            self.path.serve(id, family, None);
             self.memberships.stale = true;
             // If the link is gone, the other gateways will notice the silence.
             let _ = endpoint.port.send(&Election::farewell());

@@ -16,8 +16,6 @@ const RECHECK: Duration = Duration::from_secs(5);
 pub struct Memberships {
     local: BTreeMap<Join, SourceFilter>,
     next_check: Time,
-    /// The groups that the mesh offers within ranges that have `join = true`.
-    offered: BTreeSet<IpAddr>,
     /// The union of all listeners.
     pub wanted: BTreeMap<IpAddr, SourceFilter>,
     /// The part of it that the router has been told.
@@ -39,26 +37,6 @@ impl Daemon {
             self.memberships.next_check = now + RECHECK;
             self.read_memberships();
         }
-        let offered = self.offered_groups(now);
-        self.memberships.stale |= offered != self.memberships.offered;
-        self.memberships.offered = offered;
-    }
-
-    fn offered_groups(&self, now: Time) -> BTreeSet<IpAddr> {
-        let settings = &self.config.router;
-        let joined = settings.groups.iter().filter(|g| g.join == Some(true));
-        if joined
-            .map(|g| g.range.0)
-            .all(|net| net == net.addr().into())
-        {
-            return BTreeSet::new();
-        }
-        let snapshot = self.router.snapshot(now);
-        let groups = snapshot.routes.iter().map(|route| route.flow.group);
-        let groups = groups.chain(snapshot.trees.iter().map(|tree| tree.group));
-        groups
-            .filter(|&group| settings.policy(group).join)
-            .collect()
     }
 
     /// Tells the data path and the router what has changed.
@@ -104,9 +82,7 @@ impl Daemon {
             }
         }
         let settings = &self.config.router;
-        let ranges = settings.groups.iter().map(|group| group.range.0);
-        let single = ranges.filter_map(|net| (net == net.addr().into()).then_some(net.addr()));
-        for group in single.chain(self.memberships.offered.iter().copied()) {
+        for group in settings.groups.iter().map(|group| group.range.0.addr()) {
             if settings.policy(group).join {
                 want(group, &SourceFilter::ANY);
             }

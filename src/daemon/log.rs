@@ -1,4 +1,4 @@
-//! Logs to the journal or to standard error, and keeps a repeating fault to a line a minute.
+//! Logs to the journal or to standard error, and keeps a repeating fault from filling either.
 
 use std::collections::BTreeMap;
 use std::io::{self, IsTerminal};
@@ -14,12 +14,12 @@ use crate::config::LogLevel;
 use crate::dataplane::DataCounters;
 use crate::protocol::{InterfaceId, Time};
 
-const REPEAT_INTERVAL: Duration = Duration::from_secs(60);
+const LEAST_PAUSE: Duration = Duration::from_secs(60);
+const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 
 pub struct Log {
     level: reload::Handle<LevelFilter, Registry>,
-    /// For each kind of fault: when it was last logged, and how often it has come since.
-    faults: BTreeMap<&'static str, (Time, u64)>,
+    faults: BTreeMap<&'static str, Throttle>,
     /// As they stood at the last look.
     counters: DataCounters,
 }
@@ -51,13 +51,28 @@ impl Log {
 
     /// If a fault of this kind is to be logged now, how many were passed over before it.
     pub fn admit(&mut self, now: Time, kind: &'static str) -> Option<u64> {
-        if let Some((logged, passed)) = self.faults.get_mut(kind)
-            && now - *logged < REPEAT_INTERVAL
-        {
-            *passed += 1;
+        self.faults.entry(kind).or_default().admit(now)
+    }
+}
+
+/// One kind of fault. The longer it lasts, the more rarely it is logged.
+#[derive(Default)]
+struct Throttle {
+    pause: Duration,
+    silent_until: Time,
+    passed_over: u64,
+}
+
+impl Throttle {
+    fn admit(&mut self, now: Time) -> Option<u64> {
+        if now < self.silent_until {
+            self.passed_over += 1;
             return None;
         }
-        Some(self.faults.insert(kind, (now, 0)).map_or(0, |old| old.1))
+        let lasting = self.pause * 2 * u32::from(self.passed_over > 0);
+        self.pause = lasting.clamp(LEAST_PAUSE, LONGEST_PAUSE);
+        self.silent_until = now + self.pause;
+        Some(std::mem::take(&mut self.passed_over))
     }
 }
 
@@ -76,8 +91,10 @@ fn stderr_is_journal() -> bool {
     stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM") == Ok(stream))
 }
 
-/// Each with the counter that shows it.
-const DATA_FAULTS: [(&str, fn(&DataCounters) -> u64); 6] = [
+/// The words for the log, and the counter that shows it.
+type DataFault = (&'static str, fn(&DataCounters) -> u64);
+
+const DATA_FAULTS: [DataFault; 6] = [
     ("dropped malformed data packets", |c| c.malformed),
     (
         "`limits.flows` is reached, and packets of new flows are dropped",
@@ -130,5 +147,19 @@ impl Daemon {
             let (interface, cure) = (self.name_of(id), why::rp_filter_cure(self.name_of(id)));
             tracing::warn!(interface, source = %flow.source, group = %flow.group, "rp_filter keeps a flow from its listener; {cure}");
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lasting_fault_is_logged_ever_more_rarely() {
+        let mut throttle = Throttle::default();
+        let at = |minute: u64| Time::default() + Duration::from_secs(minute * 60);
+        let halves = (0..400).map(|half| at(half / 2) + Duration::from_secs(half % 2 * 30));
+        let logged = Vec::from_iter(halves.filter(|&now| throttle.admit(now).is_some()));
+        assert_eq!(logged, [0, 1, 3, 7, 15, 31, 63, 123, 183].map(at));
     }
 }

@@ -36,12 +36,13 @@ shared! {
         ifindex: [u32; InterfaceId::LIMIT as usize],
     }
     struct Interface {
+        serving_until: [u64; 2],
         mac: Mac,
         id: u8,
         lan: u8,
         paced: u8,
         shared: u8,
-        standby: [u8; 2],
+        padding: [u8; 6],
     }
     struct NextHop {
         mac: Mac,

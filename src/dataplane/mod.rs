@@ -14,6 +14,8 @@ mod ports;
 mod program;
 mod records;
 mod tc;
+#[cfg(test)]
+mod tests;
 mod view;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -116,6 +118,7 @@ impl DataPath {
         self.node.lease = (now + LEASE).0;
         self.write_node();
         self.plan.neighbors.expire(now);
+        self.adopt_unannounced(now);
     }
 
     pub fn forward_group(&mut self, group: IpAddr, forwarding: Option<Forwarding>) {

@@ -8,7 +8,7 @@ use super::tc::Hooks;
 use super::{DataPath, Error, abi, program};
 use crate::config::{ForwarderChoice, Role};
 use crate::host::{self, Device, FrameSocket};
-use crate::protocol::{Family, InterfaceId, InterfaceSet};
+use crate::protocol::{Family, InterfaceId, InterfaceSet, Time};
 
 pub struct Port {
     pub device: Device,
@@ -18,8 +18,8 @@ pub struct Port {
     pacing: Option<Result<(), String>>,
     /// Another filter or multicast router takes this interface's packets too.
     shared: bool,
-    /// For IPv4 and IPv6: whether this node is the LAN's gateway.
-    serving: [bool; 2],
+    /// For IPv4 and IPv6: until when this node is the LAN's gateway.
+    serving: [Option<Time>; 2],
 }
 
 impl DataPath {
@@ -67,7 +67,7 @@ impl DataPath {
             socket: FrameSocket::open(device.index).map_err(Error::PacketSocket)?,
             pacing: None,
             shared: true,
-            serving: [false; 2],
+            serving: [None; 2],
         };
         if let Err(error) = self.forwarder.add_interface(id, device.index) {
             self.forwarder.remove_interface(id);
@@ -94,12 +94,17 @@ impl DataPath {
         self.check(result);
     }
 
-    /// Makes this node the gateway of a LAN, or a standby. Returns whether that is a change.
-    pub fn serve(&mut self, id: InterfaceId, family: Family, serving: bool) -> bool {
-        let old = (self.ports.get_mut(&id)).map(|port| &mut port.serving[family as usize]);
-        let changed = old.is_some_and(|old| std::mem::replace(old, serving) != serving);
+    /// Makes this node a LAN's gateway for a time, or a standby. Returns whether its part has changed.
+    pub fn serve(&mut self, id: InterfaceId, family: Family, until: Option<Time>) -> bool {
+        let Some(port) = self.ports.get_mut(&id) else {
+            return false;
+        };
+        let old = std::mem::replace(&mut port.serving[family as usize], until);
+        let changed = old.is_some() != until.is_some();
         if changed {
             self.write_ports();
+        } else if old != until {
+            self.write_port(id);
         }
         changed
     }
@@ -126,28 +131,30 @@ impl DataPath {
         chosen.map(|(&id, _)| id).collect()
     }
 
-    fn write_ports(&mut self) {
-        let standby = |port: &Port| {
-            port.serving
-                .map(|serving| port.role == Role::Lan && !serving)
+    fn write_port(&mut self, id: InterfaceId) {
+        let port = &self.ports[&id];
+        self.node.ifindex[usize::from(id.0)] = port.device.index;
+        let entry = abi::Interface {
+            serving_until: port.serving.map(|until| until.unwrap_or_default().0),
+            mac: port.device.mac.unwrap_or_default(),
+            id: id.0,
+            lan: (port.role == Role::Lan).into(),
+            paced: (port.pacing == Some(Ok(()))).into(),
+            shared: port.shared.into(),
+            ..abi::Interface::default()
         };
+        let result = self.program.interfaces.insert(port.device.index, entry, 0);
+        self.check(result);
+    }
+
+    fn write_ports(&mut self) {
+        let served = |family: usize| self.ports_where(|port| port.serving[family].is_some());
+        self.plan.served = [0, 1].map(served);
         self.plan.mesh = self.ports_where(|port| port.role == Role::Mesh && port.device.up);
-        self.plan.served = [0, 1].map(|family| self.ports_where(|port| port.serving[family]));
         self.node.lans = self.ports_where(|port| port.role == Role::Lan).0;
-        self.node.standby = self.ports_where(|port| standby(port).contains(&true)).0;
-        for (&InterfaceId(id), port) in &self.ports {
-            self.node.ifindex[usize::from(id)] = port.device.index;
-            let entry = abi::Interface {
-                mac: port.device.mac.unwrap_or_default(),
-                id,
-                lan: (port.role == Role::Lan).into(),
-                paced: (port.pacing == Some(Ok(()))).into(),
-                shared: port.shared.into(),
-                standby: standby(port).map(u8::from),
-            };
-            if let Err(error) = self.program.interfaces.insert(port.device.index, entry, 0) {
-                self.fault = Some(error.into());
-            }
+        self.node.standby = self.node.lans & !(self.plan.served[0].0 & self.plan.served[1].0);
+        for id in Vec::from_iter(self.ports.keys().copied()) {
+            self.write_port(id);
         }
         self.write_subnets();
         self.write_everything();

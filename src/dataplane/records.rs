@@ -57,6 +57,15 @@ impl DataPath {
         self.read_flow(now, flow);
     }
 
+    /// Finds the flows that a full ring kept from us, or their state would never be forgotten.
+    pub(super) fn adopt_unannounced(&mut self, now: Time) {
+        let lost = self.program.counter(abi::Counter::RingFull);
+        if std::mem::replace(&mut self.counters.ring_full, lost) != lost {
+            let flows = Vec::from_iter(self.program.flows.keys().flatten().map(Flow::from));
+            flows.into_iter().for_each(|flow| self.adopt(now, flow));
+        }
+    }
+
     fn next_record(&mut self) -> Option<(Record, Vec<u8>)> {
         let item = self.ring.get_mut().next()?;
         let (head, rest) = item.split_at_checked(size_of::<Record>())?;

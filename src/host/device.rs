@@ -76,9 +76,10 @@ impl Device {
         (self.addresses_of(family)).find(|&address| family == Family::V4 || is_link_local(address))
     }
 
-    /// An address that names the node beyond this link, if it has one.
-    pub fn global_address(&self, family: Family) -> Option<IpAddr> {
-        (self.addresses_of(family)).find(|&address| !is_link_local(address))
+    /// An address that names the node beyond this link: `current`, for as long as it has that.
+    pub fn identity(&self, family: Family, current: Option<IpAddr>) -> Option<IpAddr> {
+        let global = self.addresses_of(family).filter(|&a| !is_link_local(a));
+        global.min_by_key(|&address| Some(address) != current)
     }
 
     /// The subnets whose hosts may send beyond this link.

@@ -6,13 +6,15 @@
 use std::cell::Cell;
 use std::io;
 
-use futures_util::{Stream, StreamExt};
+use futures_util::{Stream, stream};
 use netlink_packet_route::RouteNetlinkMessage;
 use rtnetlink::MulticastGroup;
 use rtnetlink::packet_core::{
     NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkBuffer, NetlinkMessage, NetlinkPayload,
 };
-use rtnetlink::sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
+use rtnetlink::sys::{
+    AsyncSocket, AsyncSocketExt, Socket, SocketAddr, TokioSocket, protocols::NETLINK_ROUTE,
+};
 
 pub struct Netlink {
     socket: Socket,
@@ -93,10 +95,16 @@ fn split(mut datagram: &[u8]) -> Vec<NetlinkMessage<RouteNetlinkMessage>> {
 }
 
 /// Yields whenever a link, address, qdisc, filter or setting such as `rp_filter` may have changed.
-pub fn watch_network() -> io::Result<impl Stream<Item = ()> + Unpin> {
+pub fn watch_network() -> io::Result<impl Stream<Item = ()>> {
     use MulticastGroup::{Ipv4Ifaddr, Ipv4Netconf, Ipv6Ifaddr, Ipv6Netconf, Link, Tc};
-    let groups = [Link, Ipv4Ifaddr, Ipv6Ifaddr, Tc, Ipv4Netconf, Ipv6Netconf];
-    let (connection, _, changes) = rtnetlink::new_multicast_connection(&groups)?;
-    tokio::spawn(connection);
-    Ok(changes.map(drop))
+    let mut socket = TokioSocket::new(NETLINK_ROUTE)?;
+    socket.socket_mut().bind_auto()?;
+    for group in [Link, Ipv4Ifaddr, Ipv6Ifaddr, Tc, Ipv4Netconf, Ipv6Netconf] {
+        socket.socket_mut().add_membership(group as u32)?;
+    }
+    // Messages are not decoded: the crate drops those of settings. An error means that some were lost.
+    Ok(stream::unfold(socket, async |socket| {
+        let _ = socket.recv_from_full().await;
+        Some(((), socket))
+    }))
 }

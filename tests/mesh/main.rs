@@ -6,11 +6,16 @@
 #[macro_use]
 mod support;
 
+mod clients;
 mod delivery;
+mod hosts;
+mod lans;
+mod operation;
 mod packets;
 mod probe;
 mod radio;
 mod readings;
 mod simulator;
+mod program;
 mod testbed;
 mod trees;

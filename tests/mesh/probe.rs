@@ -13,8 +13,8 @@ use socket2::{Domain, Protocol, Socket, Type};
 /// Long enough for a stray copy to show up.
 pub const QUIET: Duration = Duration::from_millis(500);
 
-/// Keeps first packets until a reply has come, however slow the machine.
-pub const PATIENT_SOURCE: &str = "first-packet-wait = \"2s\"\n";
+/// Gives every listener's reply time to come on a slow machine, before the first packets leave.
+pub const PATIENT_SOURCE: &str = "first-packet-wait = \"1s\"\n";
 
 pub fn group(number: u8) -> IpAddr {
     Ipv4Addr::new(239, 2, 2, number).into()

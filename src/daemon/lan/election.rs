@@ -67,6 +67,12 @@ impl Election {
         self.own.serving
     }
 
+    /// If this node is serving, the time by which it must stop unless it sends another beacon.
+    pub fn serving_until(&self) -> Option<Time> {
+        let last_beacon = self.last_beacon.filter(|_| self.own.serving)?;
+        Some(last_beacon + (TIMEOUT - SPACING))
+    }
+
     pub fn next_deadline(&self) -> Time {
         let others = self.rival.map(|(_, gone)| gone).into_iter();
         (others.chain(self.listening_until)).fold(self.next_beacon, Time::min)

@@ -44,12 +44,14 @@ struct node {
 };
 
 struct interface {
+	/* For IPv4 and IPv6: this node is the LAN's gateway until then, when another may take over. */
+	__u64 serving_until[2];
 	__u8 mac[6];
 	__u8 id;
 	__u8 lan;
 	__u8 paced;  /* its qdisc honours skb->tstamp */
 	__u8 shared; /* another filter or multicast router wants its packets too */
-	__u8 standby[2]; /* for IPv4, for IPv6 */
+	__u8 padding[6];
 };
 
 enum gate { GATE_SHUT, GATE_HOLD, GATE_OPEN };
@@ -165,6 +167,11 @@ static __always_inline void count(__u32 counter)
 
 	if (total)
 		*total += 1;
+}
+
+static __always_inline bool is_standby(const struct interface *interface, bool v6, __u64 now)
+{
+	return interface->lan && now >= (v6 ? interface->serving_until[1] : interface->serving_until[0]);
 }
 
 static __always_inline void *longest_match(void *trie, const struct address *address)

@@ -24,10 +24,11 @@ static __always_inline __u32 home_of(const struct packet *p, const struct node *
 	return lans ? *lans : 0;
 }
 
-static __always_inline void accept(struct __sk_buff *skb, const struct packet *p,
-				   struct flow_state *state, enum origin origin, __u8 interface)
+__noinline int accept(const struct packet *p, struct flow_state *state, __u32 origin, __u32 interface)
 {
-	__sync_fetch_and_add(&state->packets, skb->gso_segs ?: 1);
+	if (!p || !state)
+		return 0;
+	__sync_fetch_and_add(&state->packets, p->segments);
 	__sync_fetch_and_add(&state->bytes, p->length);
 	if (p->ttl <= 1)
 		__sync_fetch_and_add(&state->ttl_expired, 1);
@@ -37,7 +38,8 @@ static __always_inline void accept(struct __sk_buff *skb, const struct packet *p
 	state->origin = origin;
 	state->interface = interface;
 	state->ttl = p->ttl;
-	announce(skb, p, state);
+	announce(p, state);
+	return 0;
 }
 
 static __always_inline int drop_duplicate(struct flow_state *state)
@@ -93,7 +95,7 @@ static __always_inline int route(struct __sk_buff *skb, struct packet *p, struct
 		way->outputs = rule->lans & ~home;
 		if (pass_gate(skb, p, state, rule, node) && rule->mesh) {
 			way->outputs |= rule->mesh;
-			__sync_fetch_and_add(&state->forwarded, skb->gso_segs ?: 1);
+			__sync_fetch_and_add(&state->forwarded, p->segments);
 		}
 	}
 	if (rule->unicast[0].used)
@@ -104,17 +106,17 @@ static __always_inline int route(struct __sk_buff *skb, struct packet *p, struct
 static __noinline int from_mesh(struct __sk_buff *skb, struct packet *p, const struct node *node,
 				struct passage *way)
 {
-	struct flow_state *state = state_of(skb, p);
+	struct flow_state *state = state_of(p);
 	const struct rule *rule = rule_of(&p->flow);
 
 	if (!state || !rule)
 		return TC_ACT_SHOT;
 	count_hop(p, state, way->id);
 	if (entered_here(p, state) || seen_before(p, node->seed, state->packets)) {
-		announce(skb, p, state);
+		announce(p, state);
 		return drop_duplicate(state);
 	}
-	accept(skb, p, state, FROM_MESH, way->id);
+	accept(p, state, FROM_MESH, way->id);
 	if (rule->deny)
 		return TC_ACT_SHOT;
 
@@ -131,7 +133,7 @@ static __noinline int from_mesh(struct __sk_buff *skb, struct packet *p, const s
 static __noinline int from_lan(struct __sk_buff *skb, struct packet *p, const struct node *node,
 			       struct passage *way, __u32 standby)
 {
-	struct flow_state *state = state_of(skb, p);
+	struct flow_state *state = state_of(p);
 	const struct rule *rule = rule_of(&p->flow);
 	__u32 home = home_of(p, node);
 	bool from_host = home & way->input;
@@ -141,14 +143,14 @@ static __noinline int from_lan(struct __sk_buff *skb, struct packet *p, const st
 	way->deliver = true;
 	if (from_host && !standby) {
 		stamp(skb, p, state, node->first_slice, rule->ttl);
-		accept(skb, p, state, FROM_LAN, way->id);
+		accept(p, state, FROM_LAN, way->id);
 		return route(skb, p, state, rule, node, way, home);
 	}
 	if (from_host || !standby) {
 		state->aside = from_host ? ASIDE_STANDBY : ASIDE_OFF_SUBNET;
 		state->last_aside = p->now;
 	}
-	announce(skb, p, state);
+	announce(p, state);
 	if (!from_host && standby &&
 	    (entered_here(p, state) || (rule->local && seen_before(p, node->seed ^ DELIVERY, 0))))
 		return drop_duplicate(state);
@@ -159,7 +161,7 @@ static __noinline int from_lan(struct __sk_buff *skb, struct packet *p, const st
 static __noinline int from_local(struct __sk_buff *skb, struct packet *p, const struct node *node,
 				 const struct interface *interface)
 {
-	struct flow_state *state = state_of(skb, p);
+	struct flow_state *state = state_of(p);
 	const struct rule *rule = rule_of(&p->flow);
 	/* STOLEN tells the sender of no error, which would cost it its remaining fragments. */
 	int withheld = interface->lan ? TC_ACT_UNSPEC : TC_ACT_STOLEN;
@@ -168,7 +170,7 @@ static __noinline int from_local(struct __sk_buff *skb, struct packet *p, const 
 	if (!state || !rule)
 		return withheld;
 	stamp(skb, p, state, node->first_slice, rule->ttl);
-	accept(skb, p, state, FROM_LOCAL, interface->id);
+	accept(p, state, FROM_LOCAL, interface->id);
 	if (rule->deny)
 		return withheld;
 	if (p->ttl <= 1 || p->now >= node->lease)
@@ -178,7 +180,7 @@ static __noinline int from_local(struct __sk_buff *skb, struct packet *p, const 
 	if (!pass_gate(skb, p, state, rule, node))
 		return withheld;
 	if (rule->mesh || !interface->lan)
-		__sync_fetch_and_add(&state->forwarded, skb->gso_segs ?: 1);
+		__sync_fetch_and_add(&state->forwarded, p->segments);
 	if (rule->mesh & ~own)
 		clone_to(skb, node, rule->mesh & ~own, rule->unicast[0].used ? MARK_UNICAST : 0);
 	if (rule->unicast[0].used)
@@ -247,7 +249,7 @@ int odmrpd_ingress(struct __sk_buff *skb)
 
 	p.now = bpf_ktime_get_ns();
 	if (interface->lan)
-		return from_lan(skb, &p, node, &way, interface->standby[p.v6 & 1]);
+		return from_lan(skb, &p, node, &way, is_standby(interface, p.v6, p.now));
 	return from_mesh(skb, &p, node, &way);
 }
 
@@ -267,14 +269,15 @@ int odmrpd_egress(struct __sk_buff *skb)
 	enum kind kind = parse(skb, &p);
 
 	if (kind == MEMBERSHIP)
-		tell(skb, &p, RECORD_LOCAL_REPORT, interface->id, NULL);
+		notify(&p, RECORD_LOCAL_REPORT);
+	if (kind != DATA)
+		return TC_ACT_UNSPEC;
+	p.now = bpf_ktime_get_ns();
 	/* What another router moves between our interfaces has been in the mesh already, and what is
 	 * sent on a standby LAN gets there through the other gateway.
 	 */
-	if (kind != DATA || interface->standby[p.v6 & 1] ||
-	    (input && bpf_map_lookup_elem(&interfaces, &input)))
+	if (is_standby(interface, p.v6, p.now) || (input && bpf_map_lookup_elem(&interfaces, &input)))
 		return TC_ACT_UNSPEC;
-	p.now = bpf_ktime_get_ns();
 	return from_local(skb, &p, node, interface);
 }
 

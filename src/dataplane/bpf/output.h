@@ -4,22 +4,25 @@
 #include "ring.h"
 #include "sieve.h"
 
-/* A capped group may send this much of its allowance at once. A relay allows twice as much, so
- * that it passes what a source with the same cap has passed.
+/* A capped group may send this much of its allowance at once. A relay allows more, so that it
+ * passes what a source with the same cap has held and then drains.
  */
-#define CAP_BURST (SECOND / 4)
+#define CAP_BURST(relayed) ((relayed) ? 2 * SECOND : SECOND / 4)
 
-static __always_inline bool over_cap(const struct packet *p, const struct rule *rule, bool relayed)
+__noinline int over_cap(const struct packet *p, const struct rule *rule, __u32 relayed)
 {
-	__u64 *paid_until = bpf_map_lookup_elem(&caps, &p->flow.group);
+	if (!p || !rule)
+		return false;
+	struct address group = p->flow.group; /* Linux 6.1 wants a key on the stack */
+	__u64 *paid_until = bpf_map_lookup_elem(&caps, &group);
 	__u64 cost = rule->byte_cost * p->length >> 8;
 
 	if (!paid_until) {
 		cost += p->now;
-		bpf_map_update_elem(&caps, &p->flow.group, &cost, BPF_NOEXIST);
+		bpf_map_update_elem(&caps, &group, &cost, BPF_NOEXIST);
 		return false;
 	}
-	if (*paid_until > p->now + (CAP_BURST << relayed))
+	if (*paid_until > p->now + CAP_BURST(relayed))
 		return true;
 	*paid_until = (*paid_until > p->now ? *paid_until : p->now) + cost;
 	return false;
@@ -141,6 +144,8 @@ static __noinline int transmit(struct __sk_buff *skb, const struct interface *in
 	struct flow flow;
 
 	if (marks & MARK_SPENT || !load_headers(skb, &headers, v6))
+		return TC_ACT_STOLEN;
+	if (interface->lan && is_standby(interface, v6, bpf_ktime_get_ns()))
 		return TC_ACT_STOLEN;
 	skb->priority = 0;
 	/* The forwarding cache leaves the time of receipt here, which fq would take for a departure. */

@@ -45,6 +45,7 @@ struct packet {
 	__u64 now;
 	__u32 length; /* of the IP packet */
 	__u32 offset; /* of the payload within it */
+	__u32 segments; /* more than one with segmentation offload */
 	__u8 v6, protocol, ttl;
 	__u8 fragment, later_fragment;
 	__u8 routable;
@@ -215,6 +216,7 @@ static __noinline int parse(struct __sk_buff *skb, struct packet *p)
 {
 	enum kind kind;
 
+	p->segments = skb->gso_segs ?: 1;
 	p->v6 = skb->protocol == bpf_htons(ETH_P_IPV6);
 	if (!load_headers(skb, &p->headers, p->v6)) {
 		bpf_skb_load_bytes(skb, 0, &p->headers.eth, ETH_HLEN);

@@ -24,14 +24,14 @@ static __always_inline int copy_to_ring(struct __sk_buff *skb, const struct reco
 	return 0;
 }
 
-/* Sends a record, with the packet if that matters to its kind. A held one gets the next ordinal. */
+/* Sends a record with the packet. A held one gets the next ordinal. */
 static __noinline int tell(struct __sk_buff *skb, const struct packet *p, __u32 kind, __u32 interface,
 			   struct flow_state *holder)
 {
 	struct record head = {
 		.flow = p->flow,
 		.time = p->now,
-		.length = kind == RECORD_HELD || kind == RECORD_LAN_MESSAGE ? p->length : 0,
+		.length = p->length,
 		.segment_size = skb->gso_size,
 		.kind = kind,
 		.interface = interface,
@@ -55,7 +55,7 @@ static __noinline int tell(struct __sk_buff *skb, const struct packet *p, __u32 
 }
 
 /* The packet's flow, made if it is new. Null if the table is full. */
-static __always_inline struct flow_state *state_of(struct __sk_buff *skb, const struct packet *p)
+static __always_inline struct flow_state *state_of(const struct packet *p)
 {
 	struct flow_state *state = bpf_map_lookup_elem(&flows, &p->flow);
 	__u32 zero = 0;
@@ -71,10 +71,22 @@ static __always_inline struct flow_state *state_of(struct __sk_buff *skb, const 
 	return state;
 }
 
+/* Sends a record with no packet. Returns whether the ring had room. */
+__noinline int notify(const struct packet *p, __u32 kind)
+{
+	if (!p)
+		return false;
+	struct record record = { .flow = p->flow, .time = p->now, .kind = kind };
+
+	if (!bpf_ringbuf_output(&ring, &record, sizeof(record), 0))
+		return true;
+	count(COUNT_RING_FULL);
+	return false;
+}
+
 /* If the ring is full, the flow's next packet tries again. */
-static __always_inline void announce(struct __sk_buff *skb, const struct packet *p,
-				     struct flow_state *state)
+static __always_inline void announce(const struct packet *p, struct flow_state *state)
 {
 	if (!state->announced)
-		state->announced = !tell(skb, p, RECORD_FLOW, 0, NULL);
+		state->announced = notify(p, RECORD_FLOW);
 }

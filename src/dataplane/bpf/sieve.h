@@ -42,7 +42,7 @@ static __noinline int stamp(struct __sk_buff *skb, struct packet *p, struct flow
 	/* Reassembly needs a fragment's ID, and an authentication header signs the ID. */
 	if (!p->fragment && p->protocol != IPPROTO_AH) {
 		/* Segmentation offload gives each IPv4 segment the next ID. */
-		__u32 number = __sync_fetch_and_add(&state->stamps, skb->gso_segs ?: 1);
+		__u32 number = __sync_fetch_and_add(&state->stamps, p->segments);
 
 		if (p->v6) {
 			p->headers.v6.flow_lbl[0] = (p->headers.v6.flow_lbl[0] & 0xf0) | slice;
