@@ -9,6 +9,8 @@ use crate::protocol::{Flow, Gate, InterfaceId, InterfaceSet, Time};
 
 /// Records read in one go, so that timers and requests get their turn.
 const BATCH: usize = 256;
+/// Packets of one flow released in one go, for the same reason.
+const RELEASE_BATCH: usize = 64;
 /// For all flows together.
 const MAX_HELD_BYTES: usize = 8 << 20;
 
@@ -107,10 +109,8 @@ impl DataPath {
     /// Sends, or drops, the held packets that are due.
     pub fn release(&mut self, now: Time) {
         for flow in Vec::from_iter(self.holding.iter().copied()) {
-            let mut changed = false;
-            while self.release_one(now, flow).is_some() {
-                changed = true;
-            }
+            let released = (0..RELEASE_BATCH).map_while(|_| self.release_one(now, flow));
+            let changed = released.count() > 0;
             if self.flows.get(&flow).is_none_or(|t| t.queue.len() == 0) {
                 self.holding.remove(&flow);
             }
