@@ -1,6 +1,7 @@
 //! Whatever has happened to a mesh, its trees settle: free of loops, and reaching every member that
 //! can be reached. `TREE_CASES` sets the number of cases.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use proptest::sample::Index;
@@ -185,8 +186,8 @@ impl World {
                 .hearers(node)
                 .filter(|&other| self.links.contains(&(other, node)))
             {
-                if !hops.contains_key(&other) {
-                    hops.insert(other, depth + 1);
+                if let Entry::Vacant(unseen) = hops.entry(other) {
+                    unseen.insert(depth + 1);
                     queue.extend(may_relay(other, depth + 1).then_some((other, depth + 1)));
                 }
             }
