@@ -109,3 +109,12 @@ fn a_leader_that_leaves_hands_over_and_stays_only_if_it_joins_two_branches() {
     assert_eq!(leaders(&net), [4]);
     assert!(net.relays(4).is_empty());
 }
+
+#[test]
+fn a_handover_does_not_bounce_between_two_relays() {
+    let mut net = grow(Net::new(4, &[(0, 1), (0, 2), (1, 3)], MAODV), &[0, 2, 3]);
+    net.leave(0);
+    net.run(ms(100));
+    assert_eq!(leaders(&net), [3]);
+    assert_eq!(missed(&mut net, 2, [3]), [0]);
+}

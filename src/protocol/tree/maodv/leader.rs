@@ -111,7 +111,9 @@ impl Context<'_, Maodv> {
     }
 
     /// This part of the tree has no leader. A member becomes one, and another node passes the task on.
-    pub(super) fn find_leader(&mut self) {
+    ///
+    /// It goes back to `giver` only as a last resort, or two relays would pass it to and fro for ever.
+    pub(super) fn find_leader(&mut self, giver: Option<Link>) {
         if let Some(identity) = self.node.identity().filter(|_| self.is_member()) {
             // A new start each time, so that no Group Hello is taken for an earlier one.
             let sequence = Sequence(self.node.rng.random());
@@ -122,8 +124,7 @@ impl Context<'_, Maodv> {
         }
         self.tree.is_root = false;
         self.tree.route = None;
-        let mut children = self.tree.downstream.iter();
-        let Some((&heir, _)) = children.find(|(_, child)| child.demand.receives()) else {
+        let Some(heir) = (self.tree.receivers()).min_by_key(|&link| Some(link) == giver) else {
             return self.dismiss(|_| true);
         };
         self.tree.downstream.remove(&heir);
@@ -150,7 +151,7 @@ impl Context<'_, Maodv> {
             self.on_graft(from, demand, None, None);
         }
         if is_from_parent {
-            self.find_leader();
+            self.find_leader(Some(from));
         }
     }
 }

@@ -118,12 +118,12 @@ impl Protocol for Maodv {
     }
 
     fn on_search_failed(context: &mut Context<'_, Self>) {
-        context.find_leader();
+        context.find_leader(None);
     }
 
     fn on_membership(context: &mut Context<'_, Self>) {
         if context.tree.is_root && !context.is_member() {
-            context.find_leader();
+            context.find_leader(None);
         }
     }
 
