@@ -60,19 +60,6 @@ impl Document {
         Ok((ours, settings))
     }
 
-    /// The router's keys in the top-level table `name`. Call `resolve` on them for the settings.
-    pub fn router_keys(&self, name: &str) -> Result<RouterKeys, FileError> {
-        let root = DeTable::parse(&self.text).map_err(|e| self.locate(&e, &[]))?;
-        let Some(value) = root.get_ref().get(name) else {
-            return Ok(RouterKeys::default());
-        };
-        let DeValue::Table(table) = value.get_ref() else {
-            return Err(self.error_at(name, format!("`{name}` must be a table: write [{name}]")));
-        };
-        RouterKeys::from_spanned(toml::Spanned::new(value.span(), table.clone()))
-            .map_err(|e| self.locate(&e, &[]))
-    }
-
     /// An error on the line of a dotted key such as `flow.1.rate`, or of the nearest table around it.
     pub fn error_at(&self, key: &str, message: impl Into<String>) -> FileError {
         FileError::new(&self.path, self.line_of(key), message)

@@ -12,6 +12,8 @@ use crate::wire::Message;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum LinkChange {
     Found,
+    /// It has just started, and knows no routes.
+    Started,
     /// Its Hellos have stopped, or its interface is down.
     Lost,
     /// There is a new reading of its signal.

@@ -12,6 +12,8 @@ use crate::wire::{Hello, LinkState, Sequence};
 /// So many Hellos go in quick succession at the start, which is as many as links, two-hop neighbours
 /// and relay choices take to be known.
 const QUICK_START: u32 = 4;
+/// In neighbours.
+const CROWD: f64 = 14.0;
 /// Octets of a packet that are not the list of neighbours: headers, fields and the largest seal.
 const RESERVED: usize = 340;
 
@@ -56,11 +58,12 @@ impl Greeter {
         let period = if self.sent < QUICK_START {
             interval / 8
         } else {
-            interval
+            interval.mul_f64(stretch(node))
         };
         self.due = Some(due.max(node.now) + (period - node.jitter(period / 4)));
 
         node.neighbors.update_change_ratio();
+        node.neighbors.update_channel();
         let selects_relays = self.sent >= QUICK_START && choose_relays(node);
         for id in node.interfaces.keys().copied().collect::<Vec<_>>() {
             let hello = self.hello(node, id, selects_relays);
@@ -107,11 +110,29 @@ impl Greeter {
             protocol: node.settings.variant.engine().protocol(),
             selects_relays,
             partial: count > room,
+            starting: self.sent < QUICK_START,
             battery: node.readings.battery.map(percent),
             bandwidth_in_use: Some(kilobits(node.bandwidth_in_use)).filter(|&in_use| in_use > 0),
             neighbors: neighbors.collect(),
         }
     }
+}
+
+/// In a crowd, links that are priced are many and one matters less, while Hellos cost most.
+fn stretch(node: &Node) -> f64 {
+    let settings = &node.settings;
+    let crowding = if settings.keeps_branches() {
+        node.neighbors.iter().len() as f64 / CROWD
+    } else {
+        1.0
+    };
+    crowding
+        .min(
+            settings
+                .neighbor_timeout()
+                .div_duration_f64(3 * settings.hello_interval),
+        )
+        .max(1.0)
 }
 
 /// Whether relays were chosen.

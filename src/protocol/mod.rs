@@ -7,6 +7,7 @@ mod auth;
 mod engine;
 mod event;
 mod hello;
+mod load;
 mod mesh;
 mod neighbors;
 mod node;

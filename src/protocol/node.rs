@@ -7,6 +7,7 @@ use std::time::Duration;
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 
+use super::load::Load;
 use super::neighbors::Neighbors;
 use super::{
     Action, BitRate, Flow, Forwarding, HostReadings, InterfaceId, Link, Notice, Settings,
@@ -33,6 +34,7 @@ pub struct Node {
     pub neighbors: Neighbors,
     pub members: BTreeMap<IpAddr, SourceFilter>,
     pub readings: HostReadings,
+    pub load: Load,
     /// What this node has promised to admitted flows. The engine keeps it, and Hello tells it.
     pub bandwidth_in_use: BitRate,
     pub stats: Statistics,
@@ -40,7 +42,7 @@ pub struct Node {
     /// Messages to be packed when the event has been handled.
     pub(super) outbox: Vec<(InterfaceId, Vec<u8>)>,
     /// Sorted by time.
-    delayed: VecDeque<(Time, Message)>,
+    delayed: VecDeque<(Time, Option<InterfaceId>, Message)>,
     flow_rules: BTreeMap<Flow, Forwarding>,
     group_rules: BTreeMap<IpAddr, Forwarding>,
     next_send: Time,
@@ -57,6 +59,7 @@ impl Node {
             neighbors: Neighbors::default(),
             members: BTreeMap::new(),
             readings: HostReadings::default(),
+            load: Load::default(),
             bandwidth_in_use: BitRate(0),
             stats: Statistics::default(),
             actions: VecDeque::new(),
@@ -125,21 +128,34 @@ impl Node {
 
     /// Broadcasts after the query jitter, as every neighbour that passes on a flood must.
     pub fn broadcast_soon(&mut self, message: impl Into<Message>) {
+        self.delay(None, message.into());
+    }
+
+    pub fn send_soon(&mut self, interface: InterfaceId, message: impl Into<Message>) {
+        self.delay(Some(interface), message.into());
+    }
+
+    fn delay(&mut self, interface: Option<InterfaceId>, message: Message) {
         if self.delayed.len() >= self.settings.limits.flows {
             return self.over_limit("flows");
         }
         let at = self.send_time(Duration::ZERO, self.settings.query_jitter);
-        let index = self.delayed.partition_point(|(other, _)| *other <= at);
-        self.delayed.insert(index, (at, message.into()));
+        let index = self.delayed.partition_point(|(other, ..)| *other <= at);
+        self.delayed.insert(index, (at, interface, message));
     }
 
     pub(super) fn next_deadline(&self) -> Option<Time> {
-        self.delayed.front().map(|(at, _)| *at)
+        self.delayed.front().map(|(at, ..)| *at)
     }
 
     pub(super) fn send_due(&mut self) {
-        while let Some((_, message)) = self.delayed.pop_front_if(|(at, _)| *at <= self.now) {
-            self.broadcast(message);
+        while let Some((_, interface, message)) =
+            self.delayed.pop_front_if(|(at, ..)| *at <= self.now)
+        {
+            match interface {
+                Some(interface) => self.send(interface, message),
+                None => self.broadcast(message),
+            }
         }
     }
 

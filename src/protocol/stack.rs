@@ -71,7 +71,10 @@ impl Stack {
                 };
                 self.engine.on_membership(&mut self.node, group);
             }
-            Event::Readings(readings) => self.node.readings = readings,
+            Event::Readings(readings) => {
+                self.node.readings = readings;
+                self.node.load.measure(readings.channel_busy);
+            }
             Event::LinkReading(link, reading) => self.on_link_reading(link, reading),
         }
         self.flush();
@@ -229,11 +232,15 @@ impl Stack {
             {
                 node.heard_other_family(from)
             }
-            Message::Hello(_) => node
-                .neighbors
-                .get_mut(from)
-                .into_iter()
-                .for_each(|neighbor| neighbor.other_family = false),
+            Message::Hello(hello) => {
+                node.neighbors
+                    .get_mut(from)
+                    .into_iter()
+                    .for_each(|neighbor| neighbor.other_family = false);
+                if hello.starting {
+                    self.engine.on_link(node, from, LinkChange::Started);
+                }
+            }
             message => self.engine.on_message(node, from, message),
         }
     }

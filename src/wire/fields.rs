@@ -15,7 +15,7 @@ pub enum Role {
     Source = 2,
     Path = 3,
     Receiver = 4,
-    Acknowledged = 5,
+    Served = 5,
     Neighbor = 6,
     Root = 16,
     Sender = 17,

@@ -12,6 +12,7 @@ const SELECTS_RELAYS: u8 = 130;
 const PARTIAL: u8 = 131;
 const BATTERY: u8 = 132;
 const BANDWIDTH_IN_USE: u8 = 133;
+const STARTING: u8 = 134;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Hello {
@@ -25,6 +26,8 @@ pub struct Hello {
     pub selects_relays: bool,
     /// The sender has more neighbours than fit, and lists them in turn.
     pub partial: bool,
+    /// The sender has just started, and knows no routes.
+    pub starting: bool,
     /// In percent.
     pub battery: Option<u8>,
     /// In kb/s.
@@ -67,6 +70,7 @@ impl Hello {
             protocol: message.field(PROTOCOL)?.unwrap_or(0),
             selects_relays: message.flag(SELECTS_RELAYS),
             partial: message.flag(PARTIAL),
+            starting: message.flag(STARTING),
             battery: message.field(BATTERY)?,
             bandwidth_in_use: message.field(BANDWIDTH_IN_USE)?,
             neighbors: message.table(Role::Neighbor, Self::MAX_NEIGHBORS)?,
@@ -85,6 +89,7 @@ impl Hello {
         writer.field(PROTOCOL, (self.protocol != 0).then_some(self.protocol));
         writer.flag(SELECTS_RELAYS, self.selects_relays);
         writer.flag(PARTIAL, self.partial);
+        writer.flag(STARTING, self.starting);
         writer.field(BATTERY, self.battery);
         writer.field(BANDWIDTH_IN_USE, self.bandwidth_in_use);
         writer.table(Role::Neighbor, &self.neighbors);

@@ -1,5 +1,6 @@
 //! RFC 5444, and our messages on top of it. `docs/wire-format.md` gives the layouts.
 
+mod branch;
 mod fields;
 mod hello;
 mod query;
@@ -11,6 +12,7 @@ pub mod seal;
 pub mod tests;
 pub mod tree;
 
+pub use branch::{Branch, Service, Ticks};
 pub use fields::{Sequence, Session};
 pub use hello::{Hello, LinkState};
 pub use query::{FuzzyFields, JoinQuery};

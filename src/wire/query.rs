@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::branch::{BRANCH_TIME, Branch};
 use super::fields::{Role, Session};
 use super::rfc5444::{Malformed, Message};
 
@@ -45,8 +46,9 @@ pub struct JoinQuery {
     pub stability: Option<u16>,
     /// What the flow needs, in kb/s.
     pub bandwidth: Option<u32>,
-    /// The airtime, in microseconds a packet, of bringing the flow to the sender.
+    /// What bringing the flow to the sender adds, in 256ths of a broadcast frame.
     pub cost: Option<u16>,
+    pub branch: Option<Branch>,
     /// The last [`JoinQuery::MAX_PATH`] routers passed, the sender last. Empty if not recorded.
     pub path: Vec<IpAddr>,
     /// Type, type extension and value of the TLVs of later releases.
@@ -86,6 +88,7 @@ impl JoinQuery {
             stability: None,
             bandwidth: None,
             cost: None,
+            branch: None,
             path: Vec::new(),
             unknown: Vec::new(),
         }
@@ -104,9 +107,9 @@ impl JoinQuery {
             }),
         };
         let mut octets = 0;
-        let unknown = message
-            .tlvs
-            .filter(|tlv| tlv.extension != 0 || !(MEMBERSHIP_TIME..=COST).contains(&tlv.kind));
+        let unknown = message.tlvs.filter(|tlv| {
+            tlv.extension != 0 || !(MEMBERSHIP_TIME..=BRANCH_TIME).contains(&tlv.kind)
+        });
         let unknown = unknown.take_while(|tlv| {
             // Counting each as 16 octets or more also bounds how many there are.
             octets += (tlv.value.len() + 4).max(16);
@@ -125,6 +128,7 @@ impl JoinQuery {
             stability: message.field(STABILITY)?,
             bandwidth: message.field(BANDWIDTH)?,
             cost: message.field(COST)?,
+            branch: Branch::read(message)?,
             path: message.list(Role::Path, Self::MAX_PATH),
             unknown: unknown
                 .map(|tlv| (tlv.kind, tlv.extension, tlv.value.to_vec()))
@@ -152,9 +156,13 @@ impl JoinQuery {
         writer.field(STABILITY, self.stability);
         writer.field(BANDWIDTH, self.bandwidth);
         writer.field(COST, self.cost);
+
         for (kind, extension, value) in &self.unknown {
             writer.tlv(*kind, *extension, value);
         }
+        self.branch
+            .iter()
+            .for_each(|branch| branch.write(&mut writer));
         self.session.write_addresses(&mut writer);
         writer.list(Role::Path, &self.path);
         writer.finish()

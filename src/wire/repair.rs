@@ -6,6 +6,7 @@ use super::fields::{Role, Session};
 use super::rfc5444::{Malformed, Message};
 
 const REFUSED: u8 = 128;
+const PRICE: u8 = 128;
 
 /// Tells a source that its routes need renewing, or that a node cannot carry its flow.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -45,6 +46,8 @@ pub struct RouteRequest {
     pub session: Session,
     /// The router that asks. A neighbour whose path holds it keeps quiet.
     pub requester: IpAddr,
+    /// Only ways cheaper than this are wanted. In the units of `JoinQuery::cost`.
+    pub price: Option<u16>,
 }
 
 impl RouteRequest {
@@ -57,11 +60,13 @@ impl RouteRequest {
         Ok(Self {
             session: Session::read(message)?,
             requester,
+            price: message.field(PRICE)?,
         })
     }
 
     pub(super) fn write(&self) -> Vec<u8> {
         let mut writer = self.session.start(Self::KIND, Some(1), None);
+        writer.field(PRICE, self.price);
         self.session.write_addresses(&mut writer);
         writer.address(Role::Receiver, Some(self.requester));
         writer.finish()

@@ -2,14 +2,14 @@
 
 use std::net::IpAddr;
 
-use super::JoinQuery;
 use super::fields::{Role, Session};
 use super::rfc5444::{Malformed, Message};
+use super::{Branch, JoinQuery};
 
 const ACK_REQUIRED: u8 = 128;
 const FORWARDING: u8 = 129;
 const BACKUP: u8 = 130;
-const EXPLICIT: u8 = 131;
+const EXTRA: u8 = 131;
 const LEAVING: u8 = 132;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -22,12 +22,12 @@ pub struct JoinReply {
     pub forwarding: bool,
     /// Prepares `path` as a backup, and asks for no packets.
     pub backup: bool,
-    /// The sender wants to be acknowledged by name, takes unicast frames, and says when it leaves.
-    pub explicit: bool,
-    /// The sender no longer wants the flow.
+    /// The next hop is to relay for the sender beside its upstream.
+    pub extra: bool,
+    /// The sender no longer wants the flow from the next hop.
     pub leaving: bool,
-    /// Downstream neighbours that the sender acknowledges by name.
-    pub acknowledged: Vec<IpAddr>,
+    /// With this the sender also asks to be named in turn, takes unicast frames, and says when it leaves.
+    pub branch: Option<Branch>,
     /// Receivers, with the packets that each got in the last round.
     pub receivers: Vec<(IpAddr, u32)>,
     /// A backup's routers up to the next hop; otherwise the sender's own path. From the source's end.
@@ -37,7 +37,6 @@ pub struct JoinReply {
 impl JoinReply {
     pub const KIND: u8 = 225;
     pub const MAX_RECEIVERS: usize = 32;
-    pub const MAX_ACKNOWLEDGED: usize = 16;
 
     pub fn new(session: Session) -> Self {
         Self {
@@ -46,9 +45,9 @@ impl JoinReply {
             ack_required: false,
             forwarding: false,
             backup: false,
-            explicit: false,
+            extra: false,
             leaving: false,
-            acknowledged: Vec::new(),
+            branch: None,
             receivers: Vec::new(),
             path: Vec::new(),
         }
@@ -61,9 +60,9 @@ impl JoinReply {
             ack_required: message.flag(ACK_REQUIRED),
             forwarding: message.flag(FORWARDING),
             backup: message.flag(BACKUP),
-            explicit: message.flag(EXPLICIT),
+            extra: message.flag(EXTRA),
             leaving: message.flag(LEAVING),
-            acknowledged: message.list(Role::Acknowledged, Self::MAX_ACKNOWLEDGED),
+            branch: Branch::read(message)?,
             receivers: message.table(Role::Receiver, Self::MAX_RECEIVERS)?,
             path: message.list(Role::Path, JoinQuery::MAX_PATH),
         })
@@ -75,11 +74,14 @@ impl JoinReply {
         writer.flag(ACK_REQUIRED, self.ack_required);
         writer.flag(FORWARDING, self.forwarding);
         writer.flag(BACKUP, self.backup);
-        writer.flag(EXPLICIT, self.explicit);
+        writer.flag(EXTRA, self.extra);
         writer.flag(LEAVING, self.leaving);
+        self.branch
+            .iter()
+            .for_each(|branch| branch.write(&mut writer));
         self.session.write_addresses(&mut writer);
         writer.address(Role::NextHop, self.next_hop);
-        writer.list(Role::Acknowledged, &self.acknowledged);
+
         writer.table(Role::Receiver, &self.receivers);
         writer.list(Role::Path, &self.path);
         writer.finish()

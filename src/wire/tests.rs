@@ -47,17 +47,30 @@ fn duration() -> impl Strategy<Value = Duration> {
     any::<u16>().prop_map(|ticks| Duration::from_millis(10 * u64::from(ticks)))
 }
 
+fn branch(v6: bool) -> impl Strategy<Value = Option<Branch>> {
+    let service = (any::<bool>(), 0..128u8).prop_map(|(unicast, wait)| Service {
+        unicast,
+        wait: Ticks(wait),
+    });
+    option::of(
+        (any::<u8>(), vec((host(v6), service), 0..4)).prop_map(|(time, served)| Branch {
+            time: Ticks(time),
+            served,
+        }),
+    )
+}
+
 prop_compose! {
     fn query(v6: bool)(
         session in session(v6), hops: (u8, u8), membership_time in option::of(duration()), flags: [bool; 3],
         fuzzy: Option<(u8, u8, Option<u32>, Option<u8>, Option<u16>, Option<u8>)>,
-        metrics: (Option<u8>, Option<u16>, Option<u32>, Option<u16>),
+        metrics: (Option<u8>, Option<u16>, Option<u32>, Option<u16>), branch in branch(v6),
         path in vec(host(v6), 0..=JoinQuery::MAX_PATH), unknown in vec((200..224u8, any::<u8>(), vec(any::<u8>(), 0..12)), 0..3),
     ) -> JoinQuery {
         JoinQuery {
             hop_count: hops.0, membership_time, triggered: flags[0], unfiltered: flags[1], wants_counts: flags[2],
             fuzzy: fuzzy.map(|(policy, previous_forwarders, bit_rate, loss, speed, battery)| FuzzyFields { policy, previous_forwarders, bit_rate, loss, speed, battery }),
-            new_forwarders: metrics.0, stability: metrics.1, bandwidth: metrics.2, cost: metrics.3, path, unknown,
+            new_forwarders: metrics.0, stability: metrics.1, bandwidth: metrics.2, cost: metrics.3, branch, path, unknown,
             ..JoinQuery::new(session, hops.1)
         }
     }
@@ -65,21 +78,21 @@ prop_compose! {
 
 prop_compose! {
     fn reply(v6: bool)(
-        session in session(v6), next_hop in option::of(host(v6)), flags: [bool; 5], acknowledged in vec(host(v6), 0..4),
+        session in session(v6), next_hop in option::of(host(v6)), flags: [bool; 5], branch in branch(v6),
         receivers in vec((host(v6), any::<u32>()), 0..=JoinReply::MAX_RECEIVERS), path in vec(host(v6), 0..4),
     ) -> JoinReply {
-        let [ack_required, forwarding, backup, explicit, leaving] = flags;
-        JoinReply { session, next_hop, ack_required, forwarding, backup, explicit, leaving, acknowledged, receivers, path }
+        let [ack_required, forwarding, backup, extra, leaving] = flags;
+        JoinReply { session, next_hop, ack_required, forwarding, backup, extra, leaving, branch, receivers, path }
     }
 }
 
 prop_compose! {
     fn hello(v6: bool)(
-        originator in host(v6), sequence: u16, validity in duration(), protocol in 0..3u8, flags: [bool; 2], battery: Option<u8>,
+        originator in host(v6), sequence: u16, validity in duration(), protocol in 0..3u8, flags: [bool; 3], battery: Option<u8>,
         bandwidth_in_use: Option<u32>, neighbors in vec((host(v6), any::<[bool; 2]>(), 0..16u8), 0..=Hello::MAX_NEIGHBORS),
     ) -> Hello {
         let neighbors = neighbors.into_iter().map(|(address, [symmetric, relay], reception)| (address, LinkState { symmetric, relay, reception })).collect();
-        Hello { originator, sequence: Sequence(sequence), validity, protocol, selects_relays: flags[0], partial: flags[1], battery, bandwidth_in_use, neighbors }
+        Hello { originator, sequence: Sequence(sequence), validity, protocol, selects_relays: flags[0], partial: flags[1], starting: flags[2], battery, bandwidth_in_use, neighbors }
     }
 }
 
@@ -102,11 +115,14 @@ pub fn message(v6: bool) -> impl Strategy<Value = Message> {
             refused
         }
         .into()),
-        (session(v6), host(v6)).prop_map(|(session, requester)| RouteRequest {
-            session,
-            requester
-        }
-        .into()),
+        (session(v6), host(v6), any::<Option<u16>>()).prop_map(|(session, requester, price)| {
+            RouteRequest {
+                session,
+                requester,
+                price,
+            }
+            .into()
+        }),
     ]
 }
 

@@ -61,8 +61,12 @@ impl Context<'_> {
             Some(_) => Some(Gate::Open),
             None => (!by_group && !interfaces.is_empty()).then_some(Gate::Open),
         };
-        let rule = gate
-            .map(|gate| Forwarding::broadcast(gate, interfaces, self.node.settings.data_jitter));
+        let rule = gate.map(|gate| Forwarding {
+            gate,
+            interfaces,
+            wait: self.turn(),
+            unicast: self.unicast_targets(),
+        });
         self.node.forward(self.route.flow, rule);
 
         let ends = self

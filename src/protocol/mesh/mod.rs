@@ -37,10 +37,11 @@ enum Timer {
     Silence,
     Offer,
     Repair,
+    Review,
 }
 
 impl Timer {
-    const ALL: [Self; 10] = {
+    const ALL: [Self; 11] = {
         use Timer::*;
         [
             Expire,
@@ -53,6 +54,7 @@ impl Timer {
             Silence,
             Offer,
             Repair,
+            Review,
         ]
     };
 }
@@ -102,12 +104,14 @@ impl Context<'_> {
             Timer::Silence => self.on_silence(),
             Timer::Offer => self.offer_route(),
             Timer::Repair => self.finish_local_repair(),
+            Timer::Review => self.review(),
         }
     }
 
     fn on_link(&mut self, link: Link, change: LinkChange) {
         match change {
             LinkChange::Found => {}
+            LinkChange::Started => self.welcome(link),
             LinkChange::Signal => self.on_fading(link),
             LinkChange::Lost => {
                 self.lose_downstream(link);
@@ -139,6 +143,8 @@ impl Mesh {
         };
         act(&mut context);
         if context.route.expires > context.node.now {
+            context.leave_if_idle();
+            context.schedule_review();
             context.update_forwarding();
         } else {
             context.withdraw();
@@ -278,6 +284,7 @@ impl Engine for Mesh {
     fn on_link(&mut self, node: &mut Node, link: Link, change: LinkChange) {
         match change {
             LinkChange::Found if !mechanisms::topology_change::is_on(node) => {}
+            LinkChange::Started if !node.settings.watches_silence() => {}
             LinkChange::Signal if !mechanisms::prediction::is_critical(node, link) => {}
             _ => self.with_each(node, |_| true, |context| context.on_link(link, change)),
         }

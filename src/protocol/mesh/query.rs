@@ -7,7 +7,7 @@ use super::{Context, Timer};
 use crate::protocol::Link;
 use crate::wire::JoinQuery;
 
-const MAX_CANDIDATES: usize = 8;
+const MAX_CANDIDATES: usize = 12;
 /// Added to the membership time, for the next round's reply to get back. It lets the forwarding
 /// timeout equal the refresh interval.
 pub const ROUND_TRIP: Duration = Duration::from_millis(250);
@@ -15,7 +15,9 @@ pub const ROUND_TRIP: Duration = Duration::from_millis(250);
 impl Context<'_> {
     pub(super) fn start_round(&mut self, query: &JoinQuery, membership_time: Duration) {
         let now = self.node.now;
+        let lasting = self.lasting_candidate().filter(|_| !query.triggered);
         self.route.start_round(query.session, now, membership_time);
+        self.route.round.candidates.extend(lasting);
         for timer in [
             Timer::Relay,
             Timer::Ack,
@@ -25,6 +27,7 @@ impl Context<'_> {
         ] {
             self.cancel(timer);
         }
+
         if query.triggered {
             // With rare queries, the forwarders of a broken route would otherwise linger for minutes.
             let until = now + 2 * self.node.settings.min_refresh_interval;
@@ -33,6 +36,7 @@ impl Context<'_> {
                 .values_mut()
                 .for_each(|downstream| downstream.expires = downstream.expires.min(until));
         }
+        self.renew_branches();
     }
 
     pub(super) fn on_new_query(&mut self, from: Link, query: JoinQuery) {
@@ -51,6 +55,9 @@ impl Context<'_> {
             self.node.stats.queries_filtered += 1;
             return;
         }
+        if query.hop_limit == 1 {
+            self.overhear_offer();
+        }
         let verdict = self.judge(from, &query);
         let round = &mut self.route.round;
         if query.hop_limit > 1 && !round.may_relay {
@@ -58,25 +65,28 @@ impl Context<'_> {
             self.node.stats.queries_filtered += u64::from(!verdict.relay);
         }
         let late = round.relays > 0;
+        let branch = query.branch.clone();
         self.remember(Candidate {
             link: from,
             query,
-            heard_at: self.node.now,
+            carried: false,
+            fresh: true,
             shunned: verdict.shunned,
             late,
             acknowledged: false,
         });
 
+        branch
+            .iter()
+            .for_each(|branch| self.hear_branch(from, branch));
         let before = self.route.upstream;
         self.choose_upstream();
         let improved = self.route.upstream != before;
         if self.route.round.may_relay && self.relays_again(improved) {
             self.schedule_relay(improved);
         }
-        if self.is_member()
-            && !self.route.round.committed
-            && (improved || !self.is_set(Timer::Reply))
-        {
+        let answers = self.is_member() || self.keeps_branches() && self.is_active();
+        if answers && !self.route.round.committed && (improved || !self.is_set(Timer::Reply)) {
             self.schedule_reply(self.reply_wait());
         }
     }
@@ -114,13 +124,39 @@ impl Context<'_> {
         if let Some(query) = self.own_copy().filter(|query| query.hop_limit > 0) {
             self.route.round.relays += 1;
             self.node.stats.queries_relayed += 1;
+            self.route.told.clone_from(&query.branch);
             self.node.broadcast(query);
         }
     }
 
     /// The upstream's copy of the query, as this node would pass it on.
     pub(super) fn own_copy(&self) -> Option<JoinQuery> {
-        let mut query = self.route.chosen()?.query.clone();
+        let upstream = self.route.chosen()?;
+        let mut query = upstream.query.clone();
+        if upstream.carried {
+            let fresh = &self
+                .route
+                .round
+                .candidates
+                .iter()
+                .find(|candidate| !candidate.carried)?
+                .query;
+            query = JoinQuery {
+                hop_count: query.hop_count,
+                path: query.path,
+                cost: query.cost,
+                ..fresh.clone()
+            };
+        }
+        // The upstream's copy may have been an offer, which does not end the flood.
+        query.hop_limit = self
+            .route
+            .round
+            .candidates
+            .iter()
+            .filter(|c| !c.carried)
+            .map(|c| c.query.hop_limit)
+            .fold(0, u8::max);
         query.hop_count = query.hop_count.saturating_add(1);
         query.hop_limit = query.hop_limit.saturating_sub(1);
         self.annotate(&mut query);

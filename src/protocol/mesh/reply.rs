@@ -29,19 +29,25 @@ impl Context<'_> {
         if !self.is_active() {
             return;
         }
-        let mut reply = JoinReply::new(self.route.session);
-        self.add_counts(&mut reply);
-        if let Some(upstream) = self.route.upstream {
-            self.route.asked = Some(upstream);
-            if !std::mem::replace(&mut self.route.round.committed, true) {
-                self.prepare_backups();
-            }
-            self.await_ack();
-            reply.ack_required = self.route.round.transmissions > 1;
+        let is_served = self.is_served();
+        self.commit();
+        if !std::mem::take(&mut self.route.round.has_news)
+            && is_served
+            && self.route.round.transmissions == 0
+        {
+            return;
         }
+        self.await_ack();
+        let mut reply = JoinReply::new(self.route.session);
+        reply.ack_required = self.route.round.transmissions > 1;
+        (reply.branch, reply.path) = (self.branch(), self.own_path());
+        self.add_counts(&mut reply);
+        self.route.told.clone_from(&reply.branch);
         self.route.round.announced = !self.route.downstream.is_empty();
-        let to_acknowledge = std::mem::take(&mut self.route.round.to_acknowledge);
+
         let relays_on = self.route.interfaces();
+        // Whoever overhears the F flag takes it that broadcasts will come.
+        let broadcasts = self.unicast_targets().is_empty();
         for id in self
             .node
             .interfaces
@@ -55,22 +61,35 @@ impl Context<'_> {
                 .filter(|link| link.interface == id)
                 .map(|link| link.address);
             if next_hop.is_some() || relays_on.contains(id) {
-                let acknowledged = to_acknowledge
-                    .iter()
-                    .filter(|link| link.interface == id)
-                    .map(|link| link.address)
-                    .collect();
                 self.node.stats.replies_sent += 1;
                 self.node.send(
                     id,
                     JoinReply {
                         next_hop,
-                        forwarding: relays_on.contains(id),
-                        acknowledged,
+                        forwarding: broadcasts && relays_on.contains(id),
                         ..reply.clone()
                     },
                 );
             }
+        }
+    }
+
+    /// Settles on the upstream for this round.
+    fn commit(&mut self) {
+        let Some(upstream) = self.route.upstream else {
+            return;
+        };
+        let has_moved = self.route.asked.replace(upstream) != Some(upstream);
+        if has_moved {
+            self.watch_silence();
+            self.route.service = None;
+            self.route.helpers.retain(|helper| helper.link != upstream);
+        }
+        if has_moved || !self.route.round.committed {
+            self.agree_price(upstream);
+        }
+        if !std::mem::replace(&mut self.route.round.committed, true) {
+            self.prepare_backups();
         }
     }
 
@@ -98,9 +117,22 @@ impl Context<'_> {
             round.transmissions += 1;
             self.node.stats.replies_retried += 1;
             self.send_reply();
+        } else if self.is_hearing_upstream() {
+            self.route.round.transmissions = 0;
         } else {
             self.blacklist_upstream();
         }
+    }
+
+    /// Whether packets are coming from an upstream that has named us. Its answers are then only being lost.
+    fn is_hearing_upstream(&self) -> bool {
+        let traffic = &self.route.traffic;
+        let since = self.node.settings.ack_timeout * self.node.settings.reply_transmissions.into();
+        self.is_fading() && self.is_flowing()
+            || self.route.service.is_some()
+                && traffic.hops.iter().any(|hop| {
+                    Some(hop.link) == self.route.upstream && self.node.now - hop.last_copy < since
+                })
     }
 
     /// Asks the upstream to show that it is still there.
@@ -120,26 +152,29 @@ impl Context<'_> {
             if is_for_us {
                 self.on_backup_reply(reply);
             }
-        } else if is_for_us {
-            self.on_downstream_reply(from, reply);
-        } else if reply.session == self.route.session {
-            self.overhear(from, reply);
+        } else {
+            if is_for_us && !reply.leaving {
+                self.on_downstream_reply(from, reply);
+            } else {
+                self.follow_branch(from, reply, is_for_us);
+            }
+            match &reply.branch {
+                // Such a sender may turn to unicast, and would then leave out a node that it never heard.
+                Some(branch) if self.keeps_branches() => self.hear_branch(from, branch),
+                _ if reply.forwarding && reply.session == self.route.session => {
+                    self.acknowledged_by(from)
+                }
+                _ => {}
+            }
         }
     }
 
-    fn overhear(&mut self, from: Link, reply: &JoinReply) {
-        let is_named = reply
-            .acknowledged
-            .iter()
-            .any(|address| self.node.is_me(from.interface, *address));
-        if !reply.forwarding && !is_named {
-            return;
-        }
-        if let Some(candidate) = self.route.candidate_mut(from) {
+    pub(super) fn acknowledged_by(&mut self, link: Link) {
+        if let Some(candidate) = self.route.candidate_mut(link) {
             candidate.acknowledged = true;
         }
-        if self.route.upstream == Some(from) {
-            self.route.round.transmissions = 0;
+        if self.route.upstream == Some(link) {
+            (self.route.round.transmissions, self.route.requests) = (0, 0);
             self.cancel(Timer::Ack);
         }
     }
@@ -151,34 +186,50 @@ impl Context<'_> {
             && self.route.interfaces().contains(from.interface)
         {
             // Those already listed keep the broadcast going for this one too.
-            return self.schedule_reply(Duration::ZERO);
+            return self.announce();
         }
         if !self.may_reserve() {
             return;
         }
+        if !self.is_active() {
+            self.reconsider_upstream();
+        }
         let is_new_interface = !self.route.interfaces().contains(from.interface);
         let expires = self.node.now + self.route.membership_time + ROUND_TRIP;
-        self.route.downstream.insert(
-            from,
-            Downstream {
-                expires,
-                explicit: reply.explicit,
-            },
-        );
+        let downstream = Downstream {
+            expires,
+            explicit: reply.branch.is_some(),
+            extra: reply.extra,
+            released: false,
+            asked_at: self.node.now,
+            quiet_rounds: 0,
+            time: Duration::ZERO,
+        };
+        let was_served = self
+            .route
+            .downstream
+            .insert(from, downstream)
+            .is_some_and(|old| old.explicit && !old.released);
         self.route.expires = if self.route.source.is_some() {
             self.route.expires
         } else {
             self.route.expires.max(expires)
         };
         self.route.hold_until = Time::default();
-        if self.route.upstream == Some(from) && reply.session == self.route.session {
+        if self.route.upstream == Some(from) && reply.session == self.route.session && !reply.extra
+        {
             // Each has taken the other for its upstream.
             self.route.round.committed = true;
             self.lose_candidate(from);
         }
-        let has_news = self.merge_counts(reply);
-        if has_news || reply.ack_required || is_new_interface || !self.route.round.announced {
-            self.schedule_reply(Duration::ZERO);
+
+        let is_unanswered = if self.keeps_branches() && reply.branch.is_some() {
+            !was_served || reply.extra
+        } else {
+            is_new_interface || !self.route.round.announced
+        };
+        if self.merge_counts(reply) || reply.ack_required || is_unanswered {
+            self.announce();
         }
     }
 

@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::mechanisms::helpers::Helper;
+
 use super::source::Source;
 use super::traffic::Traffic;
 use crate::protocol::rate_limit::Bucket;
 use crate::protocol::{BitRate, Flow, InterfaceSet, Link, RouteView, Time};
-use crate::wire::{JoinQuery, Sequence, Session};
+use crate::wire::{Branch, JoinQuery, Sequence, Service, Session};
 
 /// A query this few rounds behind is a late copy. One further behind is from a restarted source.
 const LATE_ROUNDS: i16 = 16;
@@ -33,6 +35,16 @@ pub struct Route {
     pub upstream: Option<Link>,
     /// The neighbour that this node last asked for the flow, in this round or before.
     pub asked: Option<Link>,
+    /// What the link to it cost when it was last compared with the others.
+    pub agreed_price: f64,
+    /// Requests for a route that have gone unanswered in a row.
+    pub requests: u8,
+    /// How that neighbour serves this node, if it has named it.
+    pub service: Option<Service>,
+    pub helpers: Vec<Helper>,
+
+    /// This node's branch as it last told it.
+    pub told: Option<Branch>,
     pub downstream: BTreeMap<Link, Downstream>,
     pub traffic: Traffic,
     /// The interfaces for which this route sets its group's forwarding flag.
@@ -59,10 +71,14 @@ pub struct Round {
     pub announced: bool,
     /// Unacknowledged replies to the upstream. Zero if none is pending.
     pub transmissions: u8,
-    /// Downstream neighbours that the next reply names.
-    pub to_acknowledge: Vec<Link>,
+    /// The next reply has something for the downstream neighbours.
+    pub has_news: bool,
     /// The upstream is settled: a reply has named it.
     pub committed: bool,
+    /// Offers of a route have been asked for.
+    pub collecting: bool,
+    /// Offers of other nodes heard while ours has been waiting.
+    pub rival_offers: u8,
     pub receivers: BTreeMap<IpAddr, u32>,
     /// The last hops of the backup paths, best first.
     pub backups: Vec<Link>,
@@ -71,7 +87,10 @@ pub struct Round {
 pub struct Candidate {
     pub link: Link,
     pub query: JoinQuery,
-    pub heard_at: Time,
+    /// It is from an earlier round.
+    pub carried: bool,
+    /// It has come since this node last asked for offers.
+    pub fresh: bool,
     /// It is taken only if there is no other.
     pub shunned: bool,
     /// It came after our own copy left, and so may have passed through this node.
@@ -82,8 +101,17 @@ pub struct Candidate {
 
 pub struct Downstream {
     pub expires: Time,
-    /// See `JoinReply::explicit`.
+    /// Its replies have a `Branch`.
     pub explicit: bool,
+    /// This node is its helper, not its upstream.
+    pub extra: bool,
+    /// It has moved or left, and is served only until it expires.
+    pub released: bool,
+    pub asked_at: Time,
+    /// Rounds since it last told of its branch.
+    pub quiet_rounds: u8,
+    /// How long its branch takes to pass a packet on.
+    pub time: Duration,
 }
 
 impl Route {
@@ -100,6 +128,12 @@ impl Route {
             round: Round::default(),
             upstream: None,
             asked: None,
+            service: None,
+            helpers: Vec::new(),
+
+            told: None,
+            agreed_price: 0.0,
+            requests: 0,
             downstream: BTreeMap::new(),
             traffic: Traffic::default(),
             flagged: InterfaceSet::NONE,
@@ -118,6 +152,11 @@ impl Route {
     pub fn may_start_round(&mut self, now: Time) -> bool {
         self.rounds
             .take(now, MAX_ROUND_RATE, Duration::from_millis(500))
+    }
+
+    /// Whether this node has seen no round but the current one.
+    pub fn is_young(&self) -> bool {
+        self.past[1].is_none()
     }
 
     /// Whether packets of the flow have lately come here.

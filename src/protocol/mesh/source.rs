@@ -93,6 +93,7 @@ impl Context<'_> {
         if self.admits_own_flow(&query) {
             self.annotate(&mut query);
             self.node.stats.queries_originated += 1;
+            self.route.told.clone_from(&query.branch);
             self.node.broadcast(query.clone());
             self.route
                 .source

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use super::Context;
-use crate::protocol::{FlowCounters, Link, Time};
+use crate::protocol::neighbors::broadcast_airtime;
+use crate::protocol::{FlowCounters, HopCounters, Link, Time};
 
 /// Packets over which the upstream's loss is measured.
 const LOSS_BATCH: u64 = 20;
@@ -17,6 +18,7 @@ pub struct Traffic {
     pub gap: Option<Duration>,
     /// The mean IP length.
     pub packet_size: Option<u64>,
+    pub hops: Vec<HopCounters>,
     in_this_round: u64,
     pub in_last_round: u64,
     /// The upstream, its copies and our packets when the current batch began.
@@ -24,12 +26,21 @@ pub struct Traffic {
 }
 
 impl Traffic {
+    /// The neighbours that were heard to send any of the last few packets.
+    pub fn recent_hops(&self) -> impl Iterator<Item = Link> {
+        let lately = 4 * self.gap.unwrap_or_default();
+        self.hops
+            .iter()
+            .filter(move |hop| self.last_packet - hop.last_copy <= lately)
+            .map(|hop| hop.link)
+    }
+
     pub fn start_round(&mut self) {
         self.in_last_round = std::mem::take(&mut self.in_this_round);
     }
 
-    /// Whether there were new packets.
-    fn update(&mut self, counters: &FlowCounters) -> bool {
+    /// Gives how many packets are new.
+    fn update(&mut self, counters: &FlowCounters) -> u64 {
         let new = counters
             .packets
             .checked_sub(self.packets)
@@ -46,16 +57,23 @@ impl Traffic {
         }
         self.in_this_round += new;
         (self.packets, self.last_packet) = (counters.packets, counters.last_packet);
+        self.hops.clone_from(&counters.hops);
         self.packet_size = counters.bytes.checked_div(counters.packets);
-        new > 0
+        new
     }
 }
 
 impl Context<'_> {
     pub(super) fn on_counters(&mut self, counters: &FlowCounters) {
-        if !self.route.traffic.update(counters) {
+        let new = self.route.traffic.update(counters);
+        if new == 0 {
             return;
         }
+        let each = broadcast_airtime(self.node, self.route.traffic.packet_size.unwrap_or(0));
+        self.node.load.count(
+            self.node.now,
+            Duration::try_from_secs_f64(new as f64 * each / 1e6).unwrap_or_default(),
+        );
         if self.route.source.is_some() {
             self.route.expires = self
                 .route
@@ -65,6 +83,20 @@ impl Context<'_> {
             self.measure_loss(counters);
             self.watch_silence();
         }
+    }
+
+    /// When the flow counts as silent, if no packet has been counted by then.
+    pub(super) fn silent_at(&self, gap: Duration) -> Time {
+        self.route.traffic.last_packet
+            + gap.mul_f64(self.tactics().patience)
+            + self.node.settings.sample_interval()
+    }
+
+    pub(super) fn is_flowing(&self) -> bool {
+        self.route
+            .traffic
+            .gap
+            .is_some_and(|gap| self.silent_at(gap) > self.node.now)
     }
 
     fn measure_loss(&mut self, counters: &FlowCounters) {

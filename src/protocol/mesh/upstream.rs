@@ -39,7 +39,7 @@ impl Context<'_> {
         }
         if self.route.round.committed {
             // Offers are being collected, or this one comes after the search has failed.
-            if !self.is_set(Timer::Repair) {
+            if !self.route.round.collecting {
                 self.fail_over();
             }
             return;
@@ -58,6 +58,13 @@ impl Context<'_> {
             .filter(|c| self.is_usable(c))
             .min_by_key(|c| self.rank(c))
             .map(|c| c.link);
+    }
+
+    /// An idle node chose its upstream when the query came, and the links have changed since.
+    pub(super) fn reconsider_upstream(&mut self) {
+        if self.prices_routes() && !self.route.round.committed {
+            self.choose_upstream();
+        }
     }
 
     /// The upstream has not acknowledged any of our replies.
@@ -80,6 +87,10 @@ impl Context<'_> {
             .round
             .candidates
             .retain(|candidate| candidate.link != link);
+        self.route.helpers.retain(|helper| helper.link != link);
+        self.route
+            .service
+            .take_if(|_| self.route.asked == Some(link));
         if self
             .route
             .upstream
@@ -104,7 +115,7 @@ impl Context<'_> {
         alternative.inspect(|link| self.move_to(*link)).is_some()
     }
 
-    fn best_alternative(&self) -> Option<Link> {
+    pub(super) fn best_alternative(&self) -> Option<Link> {
         let candidates = self
             .route
             .round
@@ -113,7 +124,7 @@ impl Context<'_> {
             .filter(|c| self.is_usable(c) && !self.route.downstream.contains_key(&c.link));
         // Without a path, a late copy may be from our own branch.
         candidates
-            .min_by_key(|c| (c.late && c.query.path.is_empty(), self.rank(c)))
+            .min_by_key(|c| (!c.fresh, c.late && c.query.path.is_empty(), self.rank(c)))
             .map(|c| c.link)
     }
 

@@ -32,6 +32,11 @@ impl History {
         }
     }
 
+    /// How many arrived, and how many were sent.
+    pub fn counts(self) -> (f64, f64) {
+        (self.arrived.count_ones().into(), self.length.into())
+    }
+
     pub fn loss(self) -> f64 {
         1.0 - f64::from(self.arrived.count_ones()) / f64::from(self.length)
     }

@@ -1,5 +1,6 @@
 //! The nodes that this one hears, and what is known of each link.
 
+mod airtime;
 mod history;
 mod mpr;
 mod signal;
@@ -8,6 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
+pub use airtime::broadcast_airtime;
 pub use mpr::select_relays;
 pub use signal::SignalHistory;
 
@@ -39,6 +41,7 @@ pub struct Neighbor {
 #[derive(Debug)]
 pub struct Heard {
     pub identity: IpAddr,
+    at: Time,
     validity: Duration,
     history: History,
     /// The share of our packets that reach it. `None` if it does not hear us.
@@ -67,6 +70,21 @@ impl Neighbor {
             (Some(hellos), Some(data)) => Some(f64::midpoint(hellos, data)),
             (hellos, data) => hellos.or(data),
         }
+    }
+
+    /// A link that no 802.11 driver reports on is taken not to retry unicast frames.
+    pub fn has_retries(&self) -> bool {
+        self.reading != LinkReading::default()
+    }
+
+    /// The loss in the worse direction.
+    pub fn worst_loss(&self) -> f64 {
+        let to_it = self
+            .hello
+            .as_ref()
+            .and_then(|hello| hello.hears_us)
+            .map_or(0.0, |share| 1.0 - share);
+        self.loss().unwrap_or(0.0).max(to_it)
     }
 
     /// It sent `copies` to us of the last `packets` of a flow that it relays.
@@ -102,6 +120,7 @@ impl Neighbor {
         }
         self.hello = Some(Heard {
             identity: hello.originator,
+            at: self.last_heard,
             validity: hello.validity,
             history: old.map_or(History::new(hello.sequence), |old| {
                 old.history.after(hello.sequence)
@@ -129,6 +148,16 @@ impl Neighbor {
     }
 }
 
+/// How the signals of the neighbours behave.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Channel {
+    #[default]
+    Unknown,
+    Steady,
+    /// Any frame may be lost on any link.
+    Fading,
+}
+
 #[derive(Debug, Default)]
 pub struct Neighbors {
     table: BTreeMap<Link, Neighbor>,
@@ -137,6 +166,9 @@ pub struct Neighbors {
     /// The table as it was one Hello interval ago.
     previous: BTreeSet<Link>,
     change_ratio: Option<f64>,
+    channel: Channel,
+    /// The dB a second by which the signals of most neighbours move.
+    usual_fall: f64,
 }
 
 impl Neighbors {
@@ -244,6 +276,38 @@ impl Neighbors {
         self.change_ratio =
             (all > 0).then(|| current.intersection(&self.previous).count() as f64 / all as f64);
         self.previous = current;
+    }
+
+    pub fn channel(&self) -> Channel {
+        self.channel
+    }
+
+    pub(super) fn update_channel(&mut self) {
+        let mut noises: Vec<f64> = self
+            .table
+            .values()
+            .filter_map(|neighbor| neighbor.signal.noise())
+            .collect();
+        noises.sort_by(f64::total_cmp);
+        let mut slopes: Vec<f64> = self
+            .table
+            .values()
+            .filter_map(|neighbor| neighbor.signal.slope())
+            .map(f64::abs)
+            .collect();
+        slopes.sort_by(f64::total_cmp);
+        self.usual_fall = slopes.get(slopes.len() / 2).copied().unwrap_or(0.0);
+        // In dB. Whole-dBm rounding and motion stay under both.
+        let border = if self.channel == Channel::Fading {
+            1.2
+        } else {
+            1.6
+        };
+        self.channel = match noises.get(noises.len() / 2) {
+            None => Channel::Unknown,
+            Some(&noise) if noise > border => Channel::Fading,
+            Some(_) => Channel::Steady,
+        };
     }
 
     pub(super) fn set_relays(&mut self, relays: &BTreeSet<Link>) {

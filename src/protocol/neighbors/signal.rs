@@ -10,10 +10,17 @@ use std::time::Duration;
 use crate::protocol::{Dbm, Time};
 
 const MAX_SAMPLES: usize = 32;
+/// In seconds.
+const SLOPE_WINDOW: f64 = 2.5;
 
 #[derive(Debug, Default)]
 pub struct SignalHistory {
     samples: VecDeque<(Time, Dbm)>,
+    mean: f64,
+    /// In dB a second, over the last few samples.
+    slope: Option<f64>,
+    /// The dB by which the samples stray from their line.
+    noise: Option<f64>,
 }
 
 impl SignalHistory {
@@ -27,16 +34,53 @@ impl SignalHistory {
             self.samples.pop_front();
         }
         self.samples.push_back((now, signal));
+        let points = self.points();
+        self.mean = points.iter().map(|(_, dbm)| dbm).sum::<f64>() / points.len() as f64;
+        let since = points[points.len() - 1].0 - SLOPE_WINDOW;
+        self.slope = Line::fit(&points[points.partition_point(|(t, _)| *t < since)..])
+            .map(|line| line.slope);
+        // Each sample against the mean of the two beside it, which leaves out any steady rise or fall.
+        let strays = points
+            .windows(3)
+            .map(|three| (three[1].1 - f64::midpoint(three[0].1, three[2].1)).powi(2) / 1.5);
+        self.noise =
+            (points.len() >= 3).then(|| (strays.sum::<f64>() / (points.len() - 2) as f64).sqrt());
+    }
+
+    fn points(&self) -> Vec<(f64, f64)> {
+        let start = self.samples.front().map_or(Time::default(), |(at, _)| *at);
+        self.samples
+            .iter()
+            .map(|(at, dbm)| ((*at - start).as_secs_f64(), dbm.0.into()))
+            .collect()
+    }
+
+    pub fn noise(&self) -> Option<f64> {
+        self.noise
+    }
+
+    pub fn slope(&self) -> Option<f64> {
+        self.slope
+    }
+
+    pub fn mean(&self) -> Option<f64> {
+        (!self.samples.is_empty()).then_some(self.mean)
+    }
+
+    /// The dBm that a steady signal will have at `time`. One whose slope is not known yet is taken to
+    /// fall at `usual_fall`, and any at a part of that: nodes turn.
+    pub fn expected(&self, time: Time, usual_fall: f64) -> Option<f64> {
+        let (at, last) = self.samples.back()?;
+        let fall = self
+            .slope
+            .map_or(usual_fall, |slope| (-slope).max(0.3 * usual_fall));
+        Some(f64::from(last.0) - fall * (time - *at).as_secs_f64())
     }
 
     /// How long until the signal reaches `threshold`. `None` unless it has fallen by more than its noise.
     pub fn time_to_break(&self, now: Time, threshold: Dbm) -> Option<Duration> {
         let start = self.samples.front()?.0;
-        let points: Vec<(f64, f64)> = self
-            .samples
-            .iter()
-            .map(|(at, dbm)| ((*at - start).as_secs_f64(), dbm.0.into()))
-            .collect();
+        let points = self.points();
         if !is_falling(&points) {
             return None;
         }
@@ -45,14 +89,12 @@ impl SignalHistory {
     }
 }
 
-/// Whether a line through the samples falls by over one step of the reading, and by three standard errors.
+/// Whether the samples fall by more than their noise, and by over one step of the reading.
 fn is_falling(points: &[(f64, f64)]) -> bool {
-    let Some(line) = Line::fit(points).filter(|_| points.len() >= 3) else {
-        return false;
-    };
-    let residuals: f64 = points.iter().map(|(t, y)| (y - line.at(*t)).powi(2)).sum();
-    let error = (residuals / (points.len() - 2) as f64 / line.spread).sqrt();
-    line.at(points[0].0) - line.at(points[points.len() - 1].0) > 1.5 && -line.slope > 3.0 * error
+    Line::fit(points).is_some_and(|line| {
+        line.is_significant(points)
+            && line.at(points[0].0) - line.at(points[points.len() - 1].0) > 1.5
+    })
 }
 
 /// The later time at which the fitted curve reaches `threshold`. Points are seconds and dBm.
@@ -105,6 +147,13 @@ impl Line {
             slope,
             spread,
         })
+    }
+
+    /// Whether the slope is over three standard errors from zero.
+    fn is_significant(&self, points: &[(f64, f64)]) -> bool {
+        let residuals: f64 = points.iter().map(|(t, y)| (y - self.at(*t)).powi(2)).sum();
+        points.len() >= 3
+            && self.slope.abs() > 3.0 * (residuals / (points.len() - 2) as f64 / self.spread).sqrt()
     }
 
     fn at(&self, t: f64) -> f64 {

@@ -186,3 +186,28 @@ impl Default for QosSettings {
         }
     }
 }
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct AdaptiveSettings {
+    /// The channel counts as busy when it is in use for more of the time than this.
+    pub busy_share: f64,
+    /// How far ahead a falling signal is followed when a link is priced.
+    #[serde(with = "humantime_serde")]
+    pub horizon: Duration,
+    /// A relay with less charge than this gets dearer as it drains.
+    pub low_battery: f64,
+    /// A node that expects to miss more of the packets than this asks another neighbour to relay.
+    pub target_loss: f64,
+}
+
+impl Default for AdaptiveSettings {
+    fn default() -> Self {
+        Self {
+            busy_share: 0.1,
+            horizon: Duration::from_secs(2),
+            low_battery: 0.3,
+            target_loss: 0.01,
+        }
+    }
+}

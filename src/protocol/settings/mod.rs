@@ -34,6 +34,7 @@ pub struct Settings {
     pub repair: Vec<Repair>,
     pub admission: Admission,
     pub forwarding_flag: ForwardingFlag,
+    pub unicast_frames: bool,
 
     #[serde(with = "humantime_serde")]
     pub data_jitter: Duration,
@@ -61,7 +62,7 @@ pub struct Settings {
     /// Zero turns Hello off.
     #[serde(with = "humantime_serde")]
     pub hello_interval: Duration,
-    /// Three Hello intervals if unset.
+    /// A few Hello intervals if unset.
     #[serde(with = "humantime_serde")]
     pub neighbor_timeout: Option<Duration>,
 
@@ -76,6 +77,7 @@ pub struct Settings {
     pub qos: QosSettings,
     pub maodv: MaodvSettings,
     pub emcr: EmcrSettings,
+    pub adaptive: AdaptiveSettings,
     pub limits: Limits,
     #[serde(rename = "group")]
     pub groups: Vec<GroupSettings>,
@@ -93,6 +95,7 @@ impl Default for Settings {
             repair: Vec::new(),
             admission: Admission::None,
             forwarding_flag: ForwardingFlag::Group,
+            unicast_frames: false,
             data_jitter: ms(10),
             refresh_interval: ms(3000),
             min_refresh_interval: ms(1000),
@@ -116,6 +119,7 @@ impl Default for Settings {
             qos: QosSettings::default(),
             maodv: MaodvSettings::default(),
             emcr: EmcrSettings::default(),
+            adaptive: AdaptiveSettings::default(),
             limits: Limits::default(),
             groups: Vec::new(),
         }
@@ -132,12 +136,20 @@ impl Settings {
     }
 
     pub fn neighbor_timeout(&self) -> Duration {
-        self.neighbor_timeout.unwrap_or(3 * self.hello_interval)
+        // A relay that keeps branches stops serving a neighbour that it thinks lost, so it waits longer.
+        let hellos = if self.keeps_branches() { 5 } else { 3 };
+        self.neighbor_timeout
+            .unwrap_or(hellos * self.hello_interval)
     }
 
     pub fn uses_mpr(&self) -> bool {
         self.query_filters.contains(&QueryFilter::Mpr)
             || self.variant.engine() == EngineKind::SourceTree
+    }
+
+    /// Whether nodes keep exact lists of their downstream neighbours.
+    pub fn keeps_branches(&self) -> bool {
+        self.upstream == Upstream::Cheapest || self.unicast_frames
     }
 
     /// Whether a flow that falls silent starts a repair.
@@ -153,6 +165,7 @@ impl Settings {
         self.query_filters.contains(&QueryFilter::Fuzzy)
             || self.repair.contains(&Repair::Prediction)
             || self.upstream == Upstream::Cheapest
+            || self.unicast_frames
             || self.admission != Admission::None
             || self.variant.engine() == EngineKind::SourceTree
     }

@@ -167,6 +167,10 @@ impl Settings {
                 "forwarding-flag",
                 self.forwarding_flag != plain.forwarding_flag,
             ),
+            (
+                "unicast-frames",
+                self.unicast_frames != plain.unicast_frames,
+            ),
         ];
         for (key, changed) in chosen {
             let reason = format!(
@@ -182,7 +186,10 @@ impl Settings {
         let need_hello = [
             (self.uses_mpr(), "multipoint relays are chosen"),
             (self.upstream == Upstream::Stable, "stability is measured"),
-            (self.upstream == Upstream::Cheapest, "links are rated"),
+            (
+                self.upstream == Upstream::Cheapest || self.unicast_frames,
+                "links are rated",
+            ),
             (
                 self.repair.contains(&Repair::TopologyChange),
                 "changes of topology are seen",
@@ -210,6 +217,11 @@ impl Settings {
             !self.repair.contains(&Repair::Backup) || self.upstream == Upstream::Stable,
             "repair",
             "\"backup\" needs the paths that only `upstream = \"stable\"` collects; set that too",
+        )?;
+        require(
+            !self.unicast_frames || self.forwarding_flag == ForwardingFlag::Flow,
+            "unicast-frames",
+            "each flow has its own downstream neighbours to send to; set `forwarding-flag = \"flow\"`",
         )?;
         require(
             self.admission == Admission::None || self.forwarding_flag == ForwardingFlag::Flow,
@@ -283,6 +295,18 @@ impl Settings {
         )?;
         within("ncr.max-relays", self.ncr.max_relays, 1..=8)?;
         within("ncr.paths", self.ncr.paths, 1..=8)?;
+        within("adaptive.busy-share", self.adaptive.busy_share, 0.0..=1.0)?;
+        within(
+            "adaptive.target-loss",
+            self.adaptive.target_loss,
+            0.001..=1.0,
+        )?;
+        within(
+            "adaptive.low-battery",
+            self.adaptive.low_battery,
+            0.01..=1.0,
+        )?;
+        span("adaptive.horizon", self.adaptive.horizon, 0, LONGEST)?;
         within("qos.usable-share", self.qos.usable_share, 0.01..=1.0)
     }
 

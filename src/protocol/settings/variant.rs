@@ -157,7 +157,21 @@ impl Settings {
                 hello_interval: seconds(1),
                 ..base
             },
-            Variant::Adaptive => base,
+            Variant::Adaptive => Self {
+                upstream: Upstream::Cheapest,
+                refresh: Refresh::Backoff,
+                repair: vec![Repair::Local],
+                forwarding_flag: ForwardingFlag::Flow,
+                unicast_frames: true,
+                refresh_interval: seconds(8),
+                hello_interval: seconds(1),
+
+                reply_delay: Duration::from_millis(10),
+                ack_timeout: Duration::from_millis(25),
+                reply_transmissions: 5,
+                blacklist_timeout: seconds(3),
+                ..base
+            },
         }
     }
 }

@@ -1,5 +1,6 @@
 //! Stories of routers on named topologies, in virtual time.
 
+mod adaptive;
 mod net;
 mod odmrp;
 mod trees;

@@ -5,7 +5,7 @@ mod read;
 mod tests;
 mod write;
 
-pub use read::{Envelope, Malformed, Message, Packet, Tlv};
+pub use read::{Envelope, Malformed, Message, Packet};
 pub use write::{MessageWriter, packet_header, write_tlv};
 
 const PACKET_HAS_SEQUENCE: u8 = 0x08;

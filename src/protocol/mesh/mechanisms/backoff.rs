@@ -1,4 +1,4 @@
-//! Queries less and less often while no node asks for one.
+//! Queries often while a flow is new, and then less and less often, up to the refresh interval.
 
 use crate::protocol::Refresh;
 use crate::protocol::mesh::Context;
@@ -15,10 +15,11 @@ impl Context<'_> {
         else {
             return;
         };
-        source.interval = if source.triggered || !source.released {
+        source.interval = if !source.released {
             settings.min_refresh_interval
         } else {
-            (2 * source.interval).min(settings.refresh_interval)
-        };
+            2 * source.interval
+        }
+        .min(settings.refresh_interval);
     }
 }

@@ -6,21 +6,30 @@
 mod admission;
 mod backoff;
 mod backup;
+mod branches;
+mod cheapest;
+mod conditions;
 pub mod feedback;
 mod forwarder_count;
 mod fuzzy;
+mod handover;
+pub mod helpers;
 mod local_repair;
 mod lost_query;
 pub mod prediction;
 mod stability;
 pub mod topology_change;
+mod turns;
+mod unicast;
 
 use std::time::Duration;
 
-use super::Context;
 use super::route::Candidate;
-use crate::protocol::{Link, QueryFilter, Refresh, Repair, Upstream};
+use super::{Context, Timer};
+use crate::protocol::{Link, QueryFilter, Refresh, Repair, Time, Upstream};
 use crate::wire::JoinQuery;
+
+const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
 
 /// Lower is better.
 pub type Metric = (u32, u8);
@@ -46,7 +55,8 @@ impl Context<'_> {
             query.fuzzy = Some(self.fuzzy_policy(round));
         }
         match settings.upstream {
-            Upstream::First | Upstream::Cheapest => {}
+            Upstream::First => {}
+            Upstream::Cheapest => query.cost = Some(0),
             Upstream::FewestForwarders => query.new_forwarders = Some(0),
             Upstream::Stable => query.stability = Some(u16::MAX),
         }
@@ -58,8 +68,12 @@ impl Context<'_> {
         self.count_previous_forwarder(query);
         self.count_new_forwarder(query);
         self.multiply_stability(query);
+        self.name_price(query);
+        query.branch = self.branch();
         let starts_path = self.route.source.is_some()
-            && (query.stability.is_some() || self.repairs_by(Repair::Local));
+            && (query.stability.is_some()
+                || query.cost.is_some()
+                || self.repairs_by(Repair::Local));
         if starts_path || !query.path.is_empty() {
             if query.path.len() == JoinQuery::MAX_PATH {
                 query.path.remove(0);
@@ -85,7 +99,8 @@ impl Context<'_> {
 
     pub(super) fn metric(&self, candidate: &Candidate) -> Metric {
         match self.node.settings.upstream {
-            Upstream::First | Upstream::Cheapest => (0, 0),
+            Upstream::First => (0, 0),
+            Upstream::Cheapest => ((self.price(candidate) * 1000.0) as u32, 0),
             Upstream::FewestForwarders => forwarder_count::metric(&candidate.query),
             Upstream::Stable => stability::metric(&candidate.query),
         }
@@ -94,6 +109,10 @@ impl Context<'_> {
     /// Whether a copy that came after ours left is sure not to be from our own branch. Such a copy
     /// would have a worse metric, or more hops.
     pub(super) fn may_replace(&self, current: &Candidate, late: &Candidate) -> bool {
+        if self.prices_routes() {
+            // Prices start anew at each member, so only the order in time rules out a loop.
+            return false;
+        }
         (self.metric(late), late.query.hop_count) <= (self.metric(current), current.query.hop_count)
     }
 
@@ -124,7 +143,7 @@ impl Context<'_> {
 
     /// How long the query waits here, before its jitter.
     pub(super) fn relay_wait(&self) -> Duration {
-        self.shunning_wait() + self.new_forwarder_wait()
+        self.shunning_wait() + self.new_forwarder_wait() + self.price_wait()
     }
 
     /// How long a member collects copies, before the reply delay.
@@ -132,10 +151,30 @@ impl Context<'_> {
         let settings = &self.node.settings;
         self.shunning_wait()
             + match settings.upstream {
-                Upstream::First | Upstream::Cheapest => Duration::ZERO,
+                Upstream::First => Duration::ZERO,
+                Upstream::Cheapest => self.price_wait() + settings.query_jitter,
                 Upstream::FewestForwarders => 4 * settings.query_jitter,
                 Upstream::Stable => settings.ncr.collect_time,
             }
+    }
+
+    /// Runs while the node carries or wants the flow. It also renews the choice of unicast or broadcast.
+    pub(super) fn schedule_review(&mut self) {
+        if self.keeps_branches() && self.is_active() && !self.is_set(Timer::Review) {
+            // On a grid, so that all flows share one waking and their messages one packet.
+            self.set(
+                Timer::Review,
+                Time((self.node.now.0 + 1).next_multiple_of(REVIEW_INTERVAL.as_nanos() as u64)),
+            );
+        }
+    }
+
+    pub(super) fn review(&mut self) {
+        if self.is_active() {
+            self.review_upstream();
+            self.review_helpers();
+            self.review_turns();
+        }
     }
 
     /// The upstream of an active node is gone.

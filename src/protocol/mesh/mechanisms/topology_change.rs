@@ -17,7 +17,7 @@ impl Context<'_> {
                 self.node.now - self.route.heard_at > self.node.settings.first_packet_wait
             }
             LinkChange::Lost => true,
-            LinkChange::Signal => false,
+            LinkChange::Signal | LinkChange::Started => false,
         };
         if is_news && is_on(self.node) && (self.is_active() || self.route.source.is_some()) {
             self.report_break();

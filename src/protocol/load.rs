@@ -1,0 +1,40 @@
+//! How busy the channel is about this node.
+
+use std::time::Duration;
+
+use super::Time;
+
+/// Readings and packets are averaged over about this long.
+const MEMORY: Duration = Duration::from_secs(1);
+/// A node hears each packet of a flow about this many times, from the relays round it.
+const COPIES_HEARD: f64 = 4.0;
+
+#[derive(Debug, Default)]
+pub struct Load {
+    /// The radio's own measure, if it has one.
+    measured: Option<f64>,
+    /// Decaying seconds of airtime of the packets counted here, as of `counted_at`.
+    counted: f64,
+    counted_at: Time,
+}
+
+impl Load {
+    pub fn measure(&mut self, busy: Option<f64>) {
+        self.measured = busy.map(|busy| self.measured.map_or(busy, |old| f64::midpoint(old, busy)));
+    }
+
+    /// Packets came that take `airtime` to broadcast once.
+    pub fn count(&mut self, now: Time, airtime: Duration) {
+        (self.counted, self.counted_at) = (self.counted_by(now) + airtime.as_secs_f64(), now);
+    }
+
+    fn counted_by(&self, now: Time) -> f64 {
+        self.counted * (-(now - self.counted_at).div_duration_f64(MEMORY)).exp()
+    }
+
+    /// The share of time, from 0 up. Many drivers measure none, and then it is judged from the flows.
+    pub fn busy(&self, now: Time) -> f64 {
+        self.measured
+            .unwrap_or_else(|| COPIES_HEARD * self.counted_by(now) / MEMORY.as_secs_f64())
+    }
+}
