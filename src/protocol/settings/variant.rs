@@ -7,7 +7,6 @@ use super::{MprSettings, Settings, named_enum};
 named_enum! {
     #[derive(Default)]
     pub enum Variant {
-        #[default]
         Odmrp = "odmrp",
         Flood = "flood",
         Fuzzy = "fuzzy",
@@ -20,6 +19,7 @@ named_enum! {
         Qos = "qos",
         Emcr = "emcr",
         Maodv = "maodv",
+        #[default]
         Adaptive = "adaptive",
     }
 }
