@@ -41,8 +41,9 @@ use crate::config::ForwarderChoice;
 use crate::host::{self, Mac, Netlink};
 use crate::protocol::{Flow, Forwarding, InterfaceId, Link, Settings, Time};
 
-/// How long the program goes on relaying and holding after the daemon's last sign of life.
-const LEASE: Duration = Duration::from_secs(5);
+/// How long the program goes on relaying and holding after the daemon's last sign of life:
+/// about as long as ODMRP's forwarding state lasts anyway.
+const LEASE: Duration = Duration::from_secs(9);
 
 pub struct DataPath {
     program: Program,
@@ -115,6 +116,13 @@ impl DataPath {
 
     /// Renews the program's lease. Call it about once a second.
     pub fn tick(&mut self, now: Time) {
+        let lapse = now - Time(self.node.lease);
+        if !lapse.is_zero() && !self.flows.is_empty() {
+            tracing::warn!(
+                ?lapse,
+                "the daemon got no CPU time, so relaying stopped meanwhile"
+            );
+        }
         self.node.lease = (now + LEASE).0;
         self.write_node();
         self.plan.neighbors.expire(now);

@@ -153,12 +153,13 @@ impl DataPath {
             .iter()
             .filter(|(net, _)| net.contains(&flow.source));
         let lans = homes.fold(rule.lans, |lans, (_, home)| lans & !home);
+        let spent = origin.is_some() && state.ttl <= 1;
         let forwarding = tracked.own.as_ref().or(self.plan.groups.get(&flow.group));
         FlowView {
             origin: origin.map(|origin| (origin, InterfaceId(state.interface))),
             ignored,
             gate,
-            outputs: InterfaceSet(mesh | lans),
+            outputs: InterfaceSet(if spent { own } else { mesh | lans }),
             unicast: forwarding.map(|f| f.unicast.clone()).unwrap_or_default(),
             cached: tracked.rule.cached_outputs != 0,
             counters: self.counters_of(flow, &state),

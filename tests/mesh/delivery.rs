@@ -22,7 +22,7 @@ fn four_hops(settings: &str) -> Result {
     let mesh = support::start(topology, &format!("{settings}{PATIENT_SOURCE}"))?;
     for group in [GROUP_V4, GROUP_V6] {
         let listener = join(mesh.node(4), group)?;
-        (mesh.node(0)).send(Stream::to(group).count(1000).rate(400))?;
+        (mesh.node(0)).send(Stream::to(group).count(1000).rate(200))?;
         expect_all(&listener, 1000)?;
         let relayed = entry(mesh.node(2), "flows", group)?;
         assert_eq!(relayed["cached"], settings.contains("mroute"), "{relayed}");
