@@ -74,7 +74,7 @@ impl Daemon {
         let before = rejected(self.router.statistics());
         self.router.handle(now, Event::Datagram { from, bytes });
         if rejected(self.router.statistics()) == before {
-            self.path.heard(now, from);
+            self.path.heard(now, from, bytes);
             self.note_heard(from);
         }
         self.obey_router();

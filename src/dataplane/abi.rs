@@ -98,6 +98,7 @@ shared! {
     struct Neighbor {
         address: Address,
         interface: u64,
+        tag: [u8; 8],
     }
     struct Record {
         flow: FlowKey,
@@ -115,6 +116,9 @@ shared! {
 const _: () = assert!(Forwarding::MAX_UNICAST <= 8);
 
 pub const SLICE_SHIFT: u32 = 28;
+
+const SEALED: u8 = 0x04;
+const TAG_OFFSET: usize = 27;
 
 pub const GATE_SHUT: u8 = 0;
 pub const GATE_HOLD: u8 = 1;
@@ -150,6 +154,13 @@ pub fn address(address: IpAddr) -> Address {
         IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
         IpAddr::V6(address) => address.octets(),
     }
+}
+
+/// The octets that tie a neighbour's entry to one sealed control packet, or zeros.
+pub fn tag(packet: &[u8]) -> [u8; 8] {
+    let sealed = packet.first() == Some(&SEALED);
+    let tag = packet.get(TAG_OFFSET..).and_then(<[u8]>::first_chunk);
+    tag.filter(|_| sealed).copied().unwrap_or_default()
 }
 
 pub fn gate(gate: Gate) -> u8 {

@@ -145,8 +145,8 @@ impl DataPath {
         }
     }
 
-    /// Notes the hardware address of a neighbour whose control packet the router has accepted.
-    pub fn heard(&mut self, now: Time, link: Link) {
+    /// Notes the hardware address of a neighbour whose control `packet` the router has accepted.
+    pub fn heard(&mut self, now: Time, link: Link, packet: &[u8]) {
         let limit = self.plan.settings().limits.neighbors.saturating_mul(2);
         if !self.plan.neighbors.wants(now, link, limit) {
             return;
@@ -154,6 +154,7 @@ impl DataPath {
         let key = abi::Neighbor {
             address: abi::address(link.address),
             interface: link.interface.0.into(),
+            tag: abi::tag(packet),
         };
         let Ok([mac @ .., _, _]) = self.program.neighbors.get(&key, 0) else {
             return;

@@ -101,7 +101,7 @@ impl Bench<'_> {
         let (interface, address) = (RADIO, neighbor.ipv4().into());
         let link = Link { interface, address };
         wait_until(PATIENCE, || {
-            self.path.heard(host::now(), link);
+            self.path.heard(host::now(), link, &[0]);
             Ok(self.path.mac_of(link).is_some())
         })?;
         Ok(link)
@@ -158,6 +158,35 @@ fn a_relay_holds_drops_and_releases_by_its_gate() -> Result {
 fn unicast_frames_reach_only_the_named_neighbors_once_all_are_known() -> Result {
     require!();
     on_bench(ForwarderChoice::Tc, unicast)
+}
+
+/// Node 3 takes node 2's address, and sends a copy of its sealed packet and a packet of its own.
+#[test]
+fn a_replay_or_a_forgery_cannot_move_a_neighbor_s_hardware_address() -> Result {
+    require!();
+    on_bench(ForwarderChoice::Tc, |bench| {
+        let (mesh, sealed) = (bench.mesh, [0x04; 60]);
+        let (address, relay) = (mesh.node(2).ipv4(), mesh.node(1).ipv4());
+        let inbox = UdpSocket::bind("0.0.0.0:269")?;
+        inbox.set_read_timeout(Some(PATIENCE))?;
+        mesh.node(3)
+            .run(&format!("ip address add {address}/32 dev wlan0"))?;
+        for (node, packet) in [(2, &sealed[..]), (3, &sealed), (3, &[0])] {
+            let send = || Ok(UdpSocket::bind((address, 0))?.send_to(packet, (relay, 269))?);
+            mesh.node(node).enter(send)?;
+            inbox.recv(&mut [0; 60])?;
+        }
+        let (interface, address) = (RADIO, address.into());
+        let link = Link { interface, address };
+        bench.path.heard(host::now(), link, &sealed);
+        let mac = bench
+            .path
+            .mac_of(link)
+            .unwrap()
+            .map(|octet| format!("{octet:02x}"));
+        assert_eq!(mac.join(":"), mesh.node(2).mac());
+        Ok(())
+    })
 }
 
 mod vm {

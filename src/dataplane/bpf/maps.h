@@ -105,9 +105,14 @@ struct flow_state {
 	struct hop hops[MAX_HOPS];
 };
 
+/* A control packet that starts with SEALED has octets of its HMAC at TAG_OFFSET. */
+#define SEALED 0x04
+#define TAG_OFFSET 27
+
 struct neighbor {
 	struct address address;
 	__u64 interface;
+	__u64 tag; /* those octets, or 0 */
 };
 
 enum record_kind { RECORD_FLOW, RECORD_HELD, RECORD_LOCAL_REPORT, RECORD_LAN_MESSAGE };

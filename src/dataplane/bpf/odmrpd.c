@@ -188,16 +188,21 @@ static __noinline int from_local(struct __sk_buff *skb, struct packet *p, const 
 	return TC_ACT_UNSPEC;
 }
 
-static __always_inline void learn_neighbor(const struct packet *p, __u8 interface)
+/* A sealed packet gets an entry of its own, which neither a forgery nor a replay can change. */
+static __always_inline void learn_neighbor(struct __sk_buff *skb, const struct packet *p,
+					   __u8 interface)
 {
 	struct neighbor key = { .address = p->flow.source, .interface = interface };
+	__u32 tag_at = p->offset + UDP_HLEN + TAG_OFFSET;
 	__u64 mac = 0;
 
 	__builtin_memcpy(&mac, p->headers.eth.h_source, ETH_ALEN);
+	if (p->payload.bytes[UDP_HLEN] == SEALED && tag_at + sizeof(key.tag) <= p->length)
+		bpf_skb_load_bytes(skb, ETH_HLEN + tag_at, &key.tag, sizeof(key.tag));
 
 	const __u64 *known = bpf_map_lookup_elem(&neighbors, &key);
 
-	if (!known || *known != mac)
+	if (!known || (!key.tag && *known != mac))
 		bpf_map_update_elem(&neighbors, &key, &mac, BPF_ANY);
 }
 
@@ -235,7 +240,7 @@ int odmrpd_ingress(struct __sk_buff *skb)
 		return TC_ACT_SHOT;
 	}
 	if (kind == CONTROL && !interface->lan)
-		learn_neighbor(&p, interface->id);
+		learn_neighbor(skb, &p, interface->id);
 	if (kind == MEMBERSHIP && interface->lan)
 		tell(skb, &p, RECORD_LAN_MESSAGE, interface->id, NULL);
 	if (kind != DATA)

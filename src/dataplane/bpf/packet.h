@@ -14,6 +14,7 @@
 
 #include "maps.h"
 
+#define UDP_HLEN 8
 #define CONTROL_PORT 269
 #define MAX_EXTENSION_HEADERS 8
 /* The start of either IP header, with the stamp, the TTL and the checksum. */
@@ -199,7 +200,7 @@ static __noinline int parse_payload(struct __sk_buff *skb, struct packet *p)
 	if (p->protocol == IPPROTO_UDP) {
 		__u32 claimed = bpf_ntohs(p->payload.words[2]);
 
-		if (length < 8 || claimed < 8 || (claimed > length && !p->fragment))
+		if (length < UDP_HLEN || claimed < UDP_HLEN || (claimed > length && !p->fragment))
 			return MALFORMED;
 		/* With checksum offload, two copies of one packet can differ here. */
 		p->payload.words[3] = 0;
