@@ -44,14 +44,15 @@ impl Context<'_> {
         else {
             return true;
         };
-        let in_use = self.node.bandwidth_in_use.0 + self.node.neighbors.bandwidth_in_use().0;
-        let free = self.node.channel_capacity().as_f64() * self.node.settings.qos.usable_share
-            - in_use as f64;
-        let is_running = self.route.reserved >= need
-            || self.is_member()
-                && self.route.asked.is_some()
-                && self.route.is_running(self.node.now);
-        is_running || need.as_f64() * f64::from(senders) <= free
+        if self.route.reserved >= need || self.is_member() && self.route.asked.is_some() {
+            return true;
+        }
+        let usable = self.node.channel_capacity().as_f64() * self.node.settings.qos.usable_share;
+        let (own, need) = (self.node.bandwidth_in_use.as_f64(), need.as_f64());
+        let heard = self.node.neighbors.bandwidth_in_use().as_f64();
+        // What a relay sends it also hears, before any Hello says so. That parts flows that start together.
+        let may_relay = self.route.source.is_some() || 2.0 * (own + need) <= usable;
+        may_relay && own + heard + need * f64::from(senders) <= usable
     }
 
     /// A node without room passes on neither query nor reply, and tells the source why.
