@@ -19,3 +19,4 @@ mod readings;
 mod simulator;
 mod testbed;
 mod trees;
+mod variants;

@@ -4,3 +4,4 @@ mod adaptive;
 mod net;
 mod odmrp;
 mod trees;
+mod variants;

@@ -147,7 +147,7 @@ impl Net {
                         opened.extend(
                             host.held
                                 .remove(&flow)
-                                .filter(|_| rule.is_some())
+                                .filter(|_| rule.is_some() || host.groups.contains_key(&flow.group))
                                 .map(|count| (flow, count)),
                         );
                     }
