@@ -1,6 +1,7 @@
 //! The command line.
 
 mod ask;
+mod generate;
 mod run;
 mod show;
 mod sim;
@@ -38,6 +39,10 @@ enum Command {
     Sim(sim::Args),
     /// Simulate scenarios over variants, a parameter and seeds, and report the means
     Sweep(sweep::Args),
+    /// Print a shell's completion script
+    Completions(generate::CompletionsArgs),
+    /// Write the man pages into a folder
+    Manual(generate::ManualArgs),
 }
 
 /// What a subcommand returns. The error is printed as one line.
@@ -53,6 +58,8 @@ fn dispatch(command: Command) -> Outcome {
         Command::Reload(socket) => ask::reload(socket),
         Command::Sim(args) => sim::run(args),
         Command::Sweep(args) => sweep::run(args),
+        Command::Completions(args) => generate::completions(args),
+        Command::Manual(args) => generate::manual(args),
     }
 }
 

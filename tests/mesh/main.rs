@@ -11,6 +11,7 @@ mod delivery;
 mod hosts;
 mod lans;
 mod operation;
+mod package;
 mod packets;
 mod probe;
 mod program;
