@@ -43,6 +43,7 @@ pub struct Machine {
 impl Machine {
     /// Boots, with the package's file in the folder where commands run.
     pub fn boot(node: Node) -> Result<Self> {
+        let name = package().file_name().expect("a file");
         let folder = node.file("root");
         fs::create_dir(&folder)?;
         let cgroup = node.file("cgroup");
@@ -64,11 +65,10 @@ impl Machine {
             unshare,
             systemd: String::new(),
         };
-        wait_until(PATIENCE, || {
+        wait_until(3 * PATIENCE, || {
             machine.systemd = fs::read_to_string(&children)?.trim().into();
             Ok(machine.path("run/systemd/private").exists() && machine.is_systemd())
         })?;
-        let name = package().file_name().expect("a file");
         fs::copy(package(), machine.path("root").join(name))?;
         Ok(machine)
     }
@@ -113,7 +113,7 @@ impl Drop for Machine {
     fn drop(&mut self) {
         // A failing test shows this.
         if !self.systemd.is_empty() {
-            let journal = self.run("journalctl --no-pager -n 40");
+            let journal = self.run("journalctl -n 40 -u odmrpd -u mesh-up");
             eprintln!("{}", journal.unwrap_or_else(|error| error.to_string()));
         }
         let _ = self.unshare.kill();

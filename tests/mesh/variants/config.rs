@@ -43,6 +43,7 @@ fn a_combination_that_cannot_work_is_refused_with_its_line_and_the_reason() {
         ("qos", no_hellos, "bandwidth in use is learnt through"),
         ("odmrp", "repair = ['backup']", "`upstream = \"stable\"`"),
         ("odmrp", "admission = 'bandwidth'", "that it has refused"),
+        ("odmrp", "unicast-frames = true", "its own downstream"),
         ("feedback", "refresh-interval = '1m'", "use 1s to 30s"),
         ("odmrp", "forwarding-timeout = '1s'", "stop between queries"),
     ];
