@@ -128,6 +128,12 @@ fn ncr_holds_three_disjoint_paths_and_moves_to_a_backup() -> Result {
     let settings = "refresh-interval = '200s'\nncr.collect-time = '700ms'";
     let mesh = build(topology, "ncr", settings)?;
     start(&mesh)?;
+    // There is one query, so the source must have chosen all its multipoint relays, in both families.
+    wait_until(PATIENCE, || {
+        let neighbors = mesh.node(0).show("neighbors")?;
+        let chosen = (0..6).all(|n| neighbors[n]["mpr"] == true);
+        Ok(chosen)
+    })?;
     let (_sender, listener) = stream(&mesh, 4)?;
     let paths: Vec<[String; 2]> = serde_json::from_value(flow(mesh.node(4))?["paths"].take())
         .expect("paths of the source and one relay");
