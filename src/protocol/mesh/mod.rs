@@ -25,6 +25,9 @@ use crate::wire::{JoinQuery, Message, Session};
 use forwarding::GroupFlags;
 use route::Route;
 
+/// In routes.
+const CROWD: usize = 256;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
     Expire,
@@ -61,7 +64,7 @@ impl Timer {
 
 #[derive(Default)]
 pub struct Mesh {
-    routes: BTreeMap<Flow, Route>,
+    routes: BTreeMap<Flow, Box<Route>>,
     timers: Timers<(Flow, Timer)>,
     flags: GroupFlags,
     originators: Buckets<IpAddr>,
@@ -69,6 +72,8 @@ pub struct Mesh {
 
 /// One route, with all that acting on it takes. Each file of this module adds its own methods.
 struct Context<'a> {
+    /// The route is one of very many and carries no data, as made-up ones are, so it keeps little.
+    is_lean: bool,
     node: &'a mut Node,
     route: &'a mut Route,
     timers: &'a mut Timers<(Flow, Timer)>,
@@ -132,10 +137,12 @@ fn flow_of(session: &Session) -> Flow {
 impl Mesh {
     /// Runs `act` on a flow's route, if it has one, and then brings the data path up to date.
     fn with(&mut self, node: &mut Node, flow: Flow, act: impl FnOnce(&mut Context<'_>)) {
+        let is_crowded = self.routes.len() > CROWD;
         let Some(route) = self.routes.get_mut(&flow) else {
             return;
         };
         let mut context = Context {
+            is_lean: is_crowded && !route.is_running(node.now),
             node,
             route,
             timers: &mut self.timers,
@@ -181,7 +188,7 @@ impl Mesh {
         }
         self.routes
             .entry(flow)
-            .or_insert_with(|| Route::new(flow, session));
+            .or_insert_with(|| Box::new(Route::new(flow, session)));
         true
     }
 
@@ -313,6 +320,6 @@ impl Engine for Mesh {
     fn describe(&self, _node: &Node, snapshot: &mut Snapshot) {
         snapshot
             .routes
-            .extend(self.routes.values().map(Route::view));
+            .extend(self.routes.values().map(|route| route.view()));
     }
 }

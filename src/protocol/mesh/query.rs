@@ -8,6 +8,9 @@ use crate::protocol::Link;
 use crate::wire::JoinQuery;
 
 const MAX_CANDIDATES: usize = 12;
+const LEAN_CANDIDATES: usize = 2;
+/// The last hops of its path that a lean route keeps.
+const LEAN_PATH: usize = 4;
 /// Added to the membership time, for the next round's reply to get back. It lets the forwarding
 /// timeout equal the refresh interval.
 pub const ROUND_TRIP: Duration = Duration::from_millis(250);
@@ -91,7 +94,11 @@ impl Context<'_> {
         }
     }
 
-    fn remember(&mut self, new: Candidate) {
+    fn remember(&mut self, mut new: Candidate) {
+        if self.is_lean {
+            let path = &new.query.path;
+            new.query.path = path[path.len().saturating_sub(LEAN_PATH)..].to_vec();
+        }
         if let Some(old) = self.route.candidate_mut(new.link) {
             *old = Candidate {
                 acknowledged: old.acknowledged,
@@ -101,12 +108,20 @@ impl Context<'_> {
         }
         self.route.round.candidates.push(new);
         let candidates = &self.route.round.candidates;
-        if candidates.len() > MAX_CANDIDATES {
+        let most = if self.is_lean {
+            LEAN_CANDIDATES
+        } else {
+            MAX_CANDIDATES
+        };
+        if candidates.len() > most {
             let spare =
                 (0..candidates.len()).filter(|&i| Some(candidates[i].link) != self.route.upstream);
             if let Some(worst) = spare.max_by_key(|&i| self.rank(&candidates[i])) {
                 self.route.round.candidates.remove(worst);
             }
+        }
+        if self.is_lean {
+            self.route.round.candidates.shrink_to_fit();
         }
     }
 

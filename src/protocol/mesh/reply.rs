@@ -5,10 +5,12 @@ use std::time::Duration;
 use super::query::ROUND_TRIP;
 use super::route::Downstream;
 use super::{Context, Timer};
-use crate::protocol::{InterfaceId, Link, Time};
+use crate::protocol::{Forwarding, InterfaceId, Link, Time};
 use crate::wire::JoinReply;
 
 const MAX_DOWNSTREAM: usize = 64;
+/// Too many for unicast frames.
+const LEAN_DOWNSTREAM: usize = Forwarding::MAX_UNICAST + 1;
 
 impl Context<'_> {
     /// Replies are gathered for the second half of the reply delay, after `wait`.
@@ -181,8 +183,13 @@ impl Context<'_> {
 
     fn on_downstream_reply(&mut self, from: Link, reply: &JoinReply) {
         let is_new = !self.route.downstream.contains_key(&from);
+        let most = if self.is_lean {
+            LEAN_DOWNSTREAM
+        } else {
+            MAX_DOWNSTREAM
+        };
         if is_new
-            && self.route.downstream.len() >= MAX_DOWNSTREAM
+            && self.route.downstream.len() >= most
             && self.route.interfaces().contains(from.interface)
         {
             // Those already listed keep the broadcast going for this one too.

@@ -20,6 +20,8 @@ use history::History;
 
 /// How long a neighbour that sends no Hellos is remembered. Its silence says nothing of the link.
 const QUIET_TIMEOUT: Duration = Duration::from_secs(60);
+/// In a larger table, neighbours' own lists are not kept: it is too large to choose relays from.
+const MAX_LISTS: usize = 256;
 /// The weight of one batch of data packets in a link's loss.
 const DATA_LOSS_GAIN: f64 = 0.25;
 
@@ -226,6 +228,9 @@ impl Neighbors {
         neighbor.last_heard = now;
         if let Some((hello, ours)) = hello {
             neighbor.hear(hello, ours);
+        }
+        if let Some(hello) = neighbor.hello.as_mut().filter(|_| count > MAX_LISTS) {
+            hello.neighbors = Vec::new();
         }
         let expires = neighbor.expires();
         self.sweep_at = Some(self.sweep_at.map_or(expires, |at| at.min(expires)));

@@ -20,7 +20,7 @@ pub fn select_relays(
         .iter()
         .filter(|(_, neighbor)| neighbor.is_symmetric());
     let one_hop: BTreeSet<IpAddr> = symmetric.clone().map(|(link, _)| link.address).collect();
-    if symmetric.clone().count() > MAX_CANDIDATES {
+    if symmetric.clone().count() > MAX_CANDIDATES || neighbors.iter().len() > super::MAX_LISTS {
         return None;
     }
 

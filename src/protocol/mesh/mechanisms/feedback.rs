@@ -68,7 +68,7 @@ impl Context<'_> {
     pub fn merge_counts(&mut self, reply: &JoinReply) -> bool {
         let receivers = &mut self.route.round.receivers;
         let known = receivers.len();
-        if reply.session == self.route.session {
+        if reply.session == self.route.session && !self.is_lean {
             for &(receiver, count) in &reply.receivers {
                 if receivers.len() < JoinReply::MAX_RECEIVERS {
                     receivers.insert(receiver, count);
