@@ -9,6 +9,35 @@ use super::router::RouterKeys;
 use super::text::{FileError, line_at, read_text};
 use crate::protocol::Settings;
 
+/// What word processors and web pages put in the place of TOML's own marks.
+const LOOKALIKES: [(&[char], &str); 3] = [
+    (
+        &['“', '”', '„', '‘', '’'],
+        "retype the curly quotes as straight ones",
+    ),
+    (
+        &['\u{a0}', '\u{202f}', '\u{200b}'],
+        "retype the line's spaces, since one is not a plain space",
+    ),
+    (&['−', '–', '‑'], "retype the dash as a plain `-`"),
+];
+
+/// Serde's names for types, and what to write for each.
+const EXPECTED: [(&str, &str); 9] = [
+    (
+        "a duration",
+        "a duration with its unit, like \"10ms\", \"1.5s\" or \"2m\"",
+    ),
+    ("a sequence", "a list in brackets, like [\"a\", \"b\"]"),
+    ("a boolean", "true or false, with no quotes"),
+    ("u8", "a whole number from 0 to 255, with no quotes"),
+    ("u16", "a whole number from 0 to 65535, with no quotes"),
+    ("u32", "a whole number from 0 to 4294967295, with no quotes"),
+    ("u64", "a whole number from 0 up, with no quotes"),
+    ("usize", "a whole number from 0 up, with no quotes"),
+    ("f64", "a number like 2.5, with no quotes"),
+];
+
 #[derive(Debug, Clone)]
 pub struct Document {
     path: PathBuf,
@@ -86,11 +115,21 @@ impl Document {
         let line = error
             .span()
             .map(|span| line_at(self.text.as_bytes(), span.start));
-        FileError::new(&self.path, line, explain(error.message(), more_names))
+        let mut message = explain(error.message(), more_names);
+        let written = line.and_then(|line| self.text.lines().nth(line - 1));
+        let code = written.and_then(|line| line.split('#').next());
+        if let Some((_, cure)) = LOOKALIKES
+            .iter()
+            .find(|(marks, _)| code.is_some_and(|code| code.contains(*marks)))
+        {
+            message = format!("{message}; {cure}");
+        }
+        FileError::new(&self.path, line, message)
     }
 }
 
-/// Rewords serde's "unknown field `x`, expected one of `a`, `b`" to name the likeliest one.
+/// Rewords serde's "unknown field `x`, expected one of `a`, `b`" to name the likeliest one, and its
+/// types to show their form.
 pub(super) fn explain(message: &str, more_names: &[&str]) -> String {
     let message = message.trim_end();
     let kind = if message.starts_with("unknown field `") {
@@ -98,7 +137,11 @@ pub(super) fn explain(message: &str, more_names: &[&str]) -> String {
     } else if message.starts_with("unknown variant `") {
         "value"
     } else {
-        return message.to_owned();
+        let (found, expected) = message.rsplit_once(", expected ").unwrap_or_default();
+        return match EXPECTED.iter().find(|(name, _)| *name == expected) {
+            Some((_, form)) => format!("{found}; write {form}"),
+            None => message.to_owned(),
+        };
     };
     let mut quoted = message.split('`').skip(1).step_by(2);
     let written = quoted.next().unwrap_or_default();

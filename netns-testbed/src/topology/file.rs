@@ -6,7 +6,8 @@ use std::ops::Range;
 use std::path::Path;
 use std::time::Duration;
 
-use serde::Deserialize;
+use serde::de::IntoDeserializer;
+use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
 use super::{Impairment, Lan, Link, Radio, Topology};
@@ -17,7 +18,7 @@ use crate::{Error, Result};
 #[serde(deny_unknown_fields)]
 struct File {
     nodes: Spanned<usize>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "in_any_case")]
     radio: Radio,
     #[serde(default)]
     link: Vec<Spanned<LinkEntry>>,
@@ -44,10 +45,22 @@ struct LinkEntry {
     rate_kbit: Option<u32>,
 }
 
+fn in_any_case<'de, D: Deserializer<'de>>(input: D) -> std::result::Result<Radio, D::Error> {
+    let name = String::deserialize(input)?.trim().to_lowercase();
+    Radio::deserialize(name.into_deserializer())
+}
+
 /// A complaint, and the bytes of the file that it is about.
 type Fault = (Range<usize>, String);
 
 impl Topology {
+    #[cfg(fuzzing)]
+    pub fn fuzz(bytes: &[u8]) {
+        if let Ok(topology) = from_bytes(bytes) {
+            assert_eq!(topology.check(), Ok(()));
+        }
+    }
+
     pub fn load(path: &Path) -> Result<Topology> {
         let bytes = fs::read(path).context(format_args!("read {}", path.display()))?;
         from_bytes(&bytes).map_err(|fault| Error::Invalid(format!("{}:{fault}", path.display())))
@@ -78,12 +91,27 @@ fn decode(bytes: &[u8]) -> String {
         [0xfe, 0xff, ..] | [0, _, ..] => utf16(u16::from_be_bytes),
         _ => String::from_utf8_lossy(bytes).into_owned(),
     };
-    text.trim_start_matches('\u{feff}').to_owned()
+    let text = text.trim_start_matches('\u{feff}');
+    text.replace("\r\n", "\n").replace('\r', "\n")
+}
+
+/// Cuts serde's "unknown field `x`, expected one of `a`, `b`" down to the likeliest name.
+fn suggest(message: &str) -> String {
+    let mut names = message.split('`').skip(1).step_by(2);
+    let written = names.next().unwrap_or_default().to_lowercase();
+    let likeness = |name: &str| strsim::normalized_damerau_levenshtein(&written, name);
+    let likeliest = names.max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    match (message.split_once(", expected"), likeliest) {
+        (Some((fault, _)), Some(name)) if fault.starts_with("unknown") && likeness(name) >= 0.5 => {
+            format!("{fault}; did you mean `{name}`?")
+        }
+        _ => message.to_owned(),
+    }
 }
 
 fn parse(text: &str) -> std::result::Result<Topology, Fault> {
     let file: File = toml::from_str(text)
-        .map_err(|error| (error.span().unwrap_or(0..0), error.message().to_owned()))?;
+        .map_err(|error| (error.span().unwrap_or(0..0), suggest(error.message())))?;
     let at = |span: Range<usize>| move |message: String| (span, message);
     let mut topology = Topology::new(*file.nodes.get_ref(), []).with_radio(file.radio);
     topology.daemon = file.daemon;
@@ -150,6 +178,8 @@ mod tests {
         let windows = format!("\u{feff}{}", FILE.replace('\n', "\r\n"));
         for bytes in [
             FILE.as_bytes().to_vec(),
+            FILE.replace('\n', "\r").into(),
+            format!("radio = 'VETH'\n{FILE}").into(),
             windows.as_bytes().to_vec(),
             windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
             windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),
@@ -162,7 +192,11 @@ mod tests {
     #[test]
     fn a_fault_names_its_line() {
         for (good, bad, fault) in [
-            ("one-way", "oneway", "8: unknown field `oneway`"),
+            (
+                "one-way",
+                "oneway",
+                "8: unknown field `oneway`; did you mean `one-way`?",
+            ),
             ("[1, 2]", "[1, 3]", "6: there is no node 3"),
             ("[1, 2]", "[0, 1, 2]", "6: `between` takes two nodes"),
             ("= 20", "= 120", "2: a loss of 120%"),
