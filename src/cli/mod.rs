@@ -2,6 +2,7 @@
 
 mod ask;
 mod generate;
+mod keygen;
 mod run;
 mod show;
 mod sim;
@@ -35,6 +36,8 @@ enum Command {
     Why(ask::WhyArgs),
     /// Make the running daemon read its config file again
     Reload(ask::Socket),
+    /// Make a key that authenticates control traffic
+    Keygen(keygen::Args),
     /// Simulate a scenario once
     Sim(sim::Args),
     /// Simulate scenarios over variants, a parameter and seeds, and report the means
@@ -56,6 +59,7 @@ fn dispatch(command: Command) -> Outcome {
         Command::Watch(args) => watch::run(args),
         Command::Why(args) => ask::why(args),
         Command::Reload(socket) => ask::reload(socket),
+        Command::Keygen(args) => keygen::run(args),
         Command::Sim(args) => sim::run(args),
         Command::Sweep(args) => sweep::run(args),
         Command::Completions(args) => generate::completions(args),

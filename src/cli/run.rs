@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::Outcome;
 use crate::config::{Config, DEFAULT_CONFIG, DEFAULT_SOCKET, DaemonKeys, InterfaceKeys, Role};
-use crate::daemon::{self, report::list};
+use crate::daemon::{self, report::Auth, report::list};
 use crate::protocol::Variant;
 
 #[derive(clap::Args)]
@@ -54,5 +54,7 @@ pub fn check(args: CheckArgs) -> Outcome {
     let Config { daemon, router, .. } = Config::read(&args.file)?;
     let interfaces = (daemon.interfaces.iter()).map(|i| format!("{} ({})", i.name, i.role));
     let (variant, interfaces) = (router.variant, list(interfaces, ""));
-    super::ask::print(&format!("ok: {variant} on {interfaces}\n"))
+    let auth = Auth::of(&daemon.keyring()?).map(|auth| format!(", {auth}"));
+    let auth = auth.unwrap_or_default();
+    super::ask::print(&format!("ok: {variant} on {interfaces}{auth}\n"))
 }

@@ -62,9 +62,11 @@ fn status(status: Status) -> String {
         flows,
         ..
     } = status;
+    let auth = (status.auth.as_ref()).map_or("no authentication".into(), ToString::to_string);
     let headings = ["INTERFACE", "ROLE", "STATE", "ADDRESSES", "NOTES"];
     [
-        headline(&status) + &format!("neighbours {neighbors}, groups {groups}, flows {flows}\n"),
+        headline(&status)
+            + &format!("neighbours {neighbors}, groups {groups}, flows {flows}, {auth}\n"),
         table(headings, status.interfaces.iter().map(interface), ""),
         readings(&status.readings),
         [

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+use super::keys::AuthKeys;
 use super::{Document, FileError, RouterKeys};
 use crate::host::readings;
-use crate::protocol::{BadSetting, Settings, Variant, named_enum};
+use crate::protocol::{BadSetting, Keyring, Settings, Variant, named_enum};
 
 pub const DEFAULT_CONFIG: &str = "/etc/odmrpd/odmrpd.toml";
 pub const DEFAULT_SOCKET: &str = "/run/odmrpd/control.sock";
@@ -56,6 +57,7 @@ pub struct DaemonKeys {
     pub log_level: LogLevel,
     #[serde(rename = "interface")]
     pub interfaces: Vec<InterfaceKeys>,
+    pub auth: Option<AuthKeys>,
     pub lan: LanKeys,
     pub metrics: Option<MetricsKeys>,
     pub readings: readings::Config,
@@ -67,6 +69,7 @@ const OWN_KEYS: &[&str] = &[
     "multicast-route",
     "log-level",
     "interface",
+    "auth",
     "lan",
     "metrics",
     "readings",
@@ -80,6 +83,7 @@ impl Default for DaemonKeys {
             multicast_route: true,
             log_level: LogLevel::Info,
             interfaces: Vec::new(),
+            auth: None,
             lan: LanKeys::default(),
             metrics: None,
             readings: readings::Config::default(),
@@ -148,6 +152,9 @@ impl Config {
         readings.file = readings.file.take().map(|file| document.beside(&file));
         let located = |bad: BadSetting| document.error_at(&bad.key, bad.to_string());
         daemon.validate().map_err(located)?;
+        for file in daemon.auth.iter_mut().flat_map(|auth| &mut auth.key_files) {
+            *file = document.beside(file);
+        }
         Ok(Self { daemon, router })
     }
 
@@ -164,6 +171,11 @@ impl Config {
 }
 
 impl DaemonKeys {
+    /// Reads the key files. With no `[auth]`, the keyring is empty.
+    pub fn keyring(&self) -> Result<Keyring, FileError> {
+        (self.auth.as_ref()).map_or(Ok(Keyring::default()), AuthKeys::keyring)
+    }
+
     fn validate(&self) -> Result<(), BadSetting> {
         let require = |holds: bool, key: &str, reason: &str| {
             holds
@@ -188,6 +200,7 @@ impl DaemonKeys {
             let first = self.interfaces[..index].iter().all(|i| &i.name != name);
             require(first, &key, &format!("{name:?} is named twice; remove one"))?;
         }
+        self.auth.iter().try_for_each(AuthKeys::validate)?;
         require(
             (1..108).contains(&self.control_socket.as_os_str().len()),
             "control-socket",

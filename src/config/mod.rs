@@ -2,6 +2,7 @@
 
 mod daemon;
 mod document;
+mod keys;
 mod router;
 mod text;
 
@@ -10,5 +11,10 @@ pub use daemon::{
     LogLevel, Role,
 };
 pub use document::Document;
+pub use keys::make_key;
+#[cfg(fuzzing)]
+pub use keys::parse_key;
 pub use router::RouterKeys;
+#[cfg(fuzzing)]
+pub use text::decode;
 pub use text::{FileError, read_text};

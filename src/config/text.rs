@@ -3,6 +3,8 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+use crate::wire::seal::Key;
+
 /// A fault in a file, shown as `path:line: message`.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub struct FileError {
@@ -17,7 +19,7 @@ impl FileError {
         Self {
             path: path.to_owned(),
             line,
-            message: message.into(),
+            message: hide_keys(&message.into()),
         }
     }
 }
@@ -35,6 +37,15 @@ impl fmt::Display for FileError {
         }
         Ok(())
     }
+}
+
+/// Blanks each word that is written like a key, since errors quote what was pasted in the wrong place.
+pub(super) fn hide_keys(text: &str) -> String {
+    let words = text.split(|c: char| !c.is_ascii_hexdigit());
+    let keys = words.filter(|word| word.len() >= 2 * Key::LENGTH);
+    keys.fold(text.to_owned(), |text, key| {
+        text.replacen(key, "(a key)", 1)
+    })
 }
 
 /// The text of a file, with no byte-order mark and with `\n` line ends.

@@ -15,6 +15,9 @@ mod routing;
 mod sensing;
 mod why;
 
+#[cfg(fuzzing)]
+pub use self::lan::{Lan, message as lan_message};
+
 use std::collections::BTreeMap;
 use std::io;
 use std::net::SocketAddr;
@@ -101,13 +104,15 @@ pub fn run(config: Config, file: Option<PathBuf>) -> Result<(), Error> {
 impl Daemon {
     fn open(config: Config, file: Option<PathBuf>) -> Result<Self, Error> {
         let (keys, now) = (&config.daemon, host::now());
+        let mut router = Router::new(config.router.clone(), rand::random());
+        router.set_keys(&keys.keyring()?);
         Ok(Self {
             log: Log::open(keys.log_level),
             control: ControlSocket::open(&keys.control_socket)?,
             metrics: MetricsSocket::open(keys)?,
             path: DataPath::open(keys.forwarder, &config.router)?,
             sensing: Sensing::start(keys)?,
-            router: Router::new(config.router.clone(), rand::random()),
+            router,
             netlink: Netlink::open()?,
             flow_capacity: config.router.limits.flows,
             interfaces: BTreeMap::new(),

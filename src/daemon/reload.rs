@@ -38,7 +38,9 @@ impl Daemon {
         if config.router.limits.flows > self.flow_capacity {
             return Err(Error::NeedsRestart("raising `limits.flows`"));
         }
+        let keyring = config.daemon.keyring()?;
         self.reopen(&config)?;
+        self.router.set_keys(&keyring);
         self.config = config;
         self.log.set_level(self.config.daemon.log_level);
         self.path.configure(&self.config.router);

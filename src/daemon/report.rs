@@ -2,6 +2,7 @@
 //!
 //! `docs/operation.md` explains each. A name ends in its unit, and `None` is unknown.
 
+use std::fmt;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
@@ -10,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use crate::config::{ForwarderChoice, Role};
 use crate::dataplane::{DataCounters, Ignored, Origin};
 use crate::host::readings::Position;
-use crate::protocol::{Statistics, Variant, named_enum};
+use crate::protocol::{Keyring, Statistics, Variant, named_enum};
 
 macro_rules! reports {
     ($($(#[$meta:meta])* struct $name:ident { $($field:ident: $type:ty,)+ })+) => {$(
@@ -26,6 +27,7 @@ reports! {
         variant: Variant,
         forwarder: ForwarderChoice,
         uptime_s: f64,
+        auth: Option<Auth>,
         interfaces: Vec<Interface>,
         neighbors: usize,
         groups: usize,
@@ -34,6 +36,10 @@ reports! {
         control: Statistics,
         data: DataCounters,
         daemon: DaemonCounters,
+    }
+    struct Auth {
+        key_ids: Vec<String>,
+        accept_unauthenticated: bool,
     }
     struct Interface {
         name: String,
@@ -194,6 +200,30 @@ pub fn list<T: ToString>(items: impl IntoIterator<Item = T>, none: &str) -> Stri
     Some(items.join(", "))
         .filter(|_| !items.is_empty())
         .unwrap_or(none.into())
+}
+
+impl Auth {
+    /// `None` if there are no keys.
+    pub fn of(keyring: &Keyring) -> Option<Self> {
+        (!keyring.keys.is_empty()).then(|| Self {
+            key_ids: keyring.keys.iter().map(|key| key.id()).collect(),
+            accept_unauthenticated: keyring.accept_unauthenticated,
+        })
+    }
+}
+
+impl fmt::Display for Auth {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mode = match self.accept_unauthenticated {
+            true => "optional",
+            false => "required",
+        };
+        write!(
+            f,
+            "authentication {mode} (key {})",
+            self.key_ids.join(" or ")
+        )
+    }
 }
 
 impl Filter {

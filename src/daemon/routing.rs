@@ -6,7 +6,7 @@ use super::Daemon;
 use crate::config::Role;
 use crate::dataplane::News;
 use crate::host;
-use crate::protocol::{Action, Event, Family, InterfaceId, Link, Notice, Statistics, Time};
+use crate::protocol::{Action, Event, Family, InterfaceId, Link, Notice, Time};
 
 /// Datagrams read from one socket before everything else has its turn.
 const BATCH: usize = 64;
@@ -68,12 +68,10 @@ impl Daemon {
         if self.interfaces[&interface].keys.role == Role::Lan {
             return self.handle_beacon(interface, address, bytes);
         }
-        let rejected =
-            |totals: Statistics| totals.malformed + totals.unauthenticated + totals.replayed;
         let (now, from) = (host::now(), Link { interface, address });
-        let before = rejected(self.router.statistics());
+        let before = self.router.statistics().packets_accepted;
         self.router.handle(now, Event::Datagram { from, bytes });
-        if rejected(self.router.statistics()) == before {
+        if self.router.statistics().packets_accepted > before {
             self.path.heard(now, from, bytes);
             self.note_heard(from);
         }

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::report::{Finding, Flow, Gate, Group, Interface, Neighbor, State, list};
+use super::report::{Auth, Finding, Flow, Gate, Group, Interface, Neighbor, State, list};
 use crate::config::Role;
 use crate::dataplane::{Ignored, Origin};
 use crate::protocol::{BitRate, is_routable_group};
@@ -17,6 +17,7 @@ pub struct Situation {
     pub interfaces: Vec<Interface>,
     pub neighbors: Vec<Neighbor>,
     pub unauthenticated: Vec<IpAddr>,
+    pub auth: Option<Auth>,
     /// A mesh interface is up and has an address in the family.
     pub can_send: bool,
     /// Without Hellos, a quiet neighbour is not known.
@@ -269,10 +270,17 @@ impl Findings {
     }
 
     fn neighbors(&mut self, situation: &Situation) {
+        let mismatch = match &situation.auth {
+            None => "has a key and this node has none, so it may ignore this node",
+            Some(auth) if auth.accept_unauthenticated => {
+                "has the wrong key, or none, and is heard only by `accept-unauthenticated`"
+            }
+            Some(_) => "has the wrong key, or none, so its control packets are ignored",
+        };
         for address in &situation.unauthenticated {
             self.fault(
                 "wrong-key",
-                format!("Neighbour {address} has the wrong key, or none, so its control packets are ignored."),
+                format!("Neighbour {address} {mismatch}."),
                 "give both nodes the same key file",
             );
         }

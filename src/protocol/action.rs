@@ -162,7 +162,7 @@ impl fmt::Display for Notice {
             ),
             Self::Unauthenticated(link) => write!(
                 f,
-                "neighbour {} has none of this node's keys; give both the same key file",
+                "neighbour {} shares no key with this node; give both the same key file",
                 link.address
             ),
             Self::Refused(flow, why) => write!(f, "flow {flow} is refused: {why}"),

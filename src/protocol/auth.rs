@@ -20,6 +20,8 @@ const NONCE_LIFETIME: Duration = Duration::from_secs(30);
 const PEER_LIFETIME: Duration = Duration::from_secs(300);
 const STRANGER_LIFETIME: Duration = Duration::from_secs(30);
 const MAX_STRANGERS: usize = 32;
+/// Indexes of one peer that are challenged, or answered, at a time.
+const MAX_INDEXES: usize = 16;
 
 /// The keys that a node signs with, and accepts.
 #[derive(Debug, Clone, Default)]
@@ -34,9 +36,45 @@ struct Peer {
     window: Option<Window>,
     /// Our unanswered nonce, and when it was drawn.
     nonce: Option<(u64, Time)>,
-    next_challenge: Time,
-    next_response: Time,
+    challenges: Turns,
+    responses: Turns,
     last_accepted: Time,
+    last_heard: Time,
+}
+
+impl Peer {
+    fn expire(&mut self, now: Time) {
+        (self.nonce).take_if(|(_, drawn)| now - *drawn > NONCE_LIFETIME);
+        (self.window).take_if(|_| now - self.last_accepted > PEER_LIFETIME);
+    }
+
+    /// Whether the packet is fresh. `None` if only a challenge can tell.
+    fn check(&mut self, seal: &Seal) -> Option<bool> {
+        let window = self.window.as_mut().filter(|w| w.index == seal.index);
+        let answered = |(nonce, _): &mut _| seal.response == Some(*nonce);
+        match (window, self.nonce.take_if(answered)) {
+            (Some(window), _) => Some(window.accept(seal.counter)),
+            (None, Some(_)) => {
+                self.window = Some(Window::after(seal));
+                Some(true)
+            }
+            (None, None) => None,
+        }
+    }
+}
+
+/// A rate limit for each of a peer's indexes. With one for them all, replays from the peer's earlier
+/// runs would take every turn, and shut it out after a restart.
+#[derive(Debug, Default)]
+struct Turns(Vec<(u64, Time)>);
+
+impl Turns {
+    fn take(&mut self, now: Time, index: u64, interval: Duration) -> bool {
+        self.0.retain(|&(_, until)| until > now);
+        let free = self.0.len() < MAX_INDEXES && self.0.iter().all(|&(other, _)| other != index);
+        self.0.extend(free.then_some((index, now + interval)));
+        free
+    }
 }
 
 /// The counters accepted under one index. A little reordering is allowed, as in RFC 9467.
@@ -49,6 +87,15 @@ struct Window {
 }
 
 impl Window {
+    /// Takes only what is sent after this packet.
+    fn after(seal: &Seal) -> Self {
+        Self {
+            index: seal.index,
+            highest: seal.counter,
+            seen: u64::MAX,
+        }
+    }
+
     fn accept(&mut self, counter: u32) -> bool {
         if counter > self.highest {
             self.seen = self.seen.unbounded_shl(counter - self.highest);
@@ -102,6 +149,9 @@ impl Authenticator {
 
     pub fn admit(&mut self, node: &mut Node, from: Link, packet: &Packet<'_>) -> bool {
         if self.keyring.keys.is_empty() {
+            if Seal::read(packet).is_some() {
+                self.note_stranger(node, from);
+            }
             return true;
         }
         let fresh = match Seal::verify(packet, &self.keyring.keys, from.address) {
@@ -110,6 +160,7 @@ impl Authenticator {
                 self.is_fresh(node, from, &seal)
             }
             None => {
+                node.stats.unauthenticated += 1;
                 self.note_stranger(node, from);
                 false
             }
@@ -118,7 +169,6 @@ impl Authenticator {
     }
 
     fn note_stranger(&mut self, node: &mut Node, from: Link) {
-        node.stats.unauthenticated += 1;
         // Anyone can put a neighbour's address on a packet. That says nothing of the neighbour's keys.
         let lately_verified = |peer: &Peer| {
             peer.window.is_some()
@@ -147,52 +197,26 @@ impl Authenticator {
             return false;
         }
         let peer = self.peers.entry(from).or_default();
-        peer.nonce
-            .take_if(|(_, drawn)| now - *drawn > NONCE_LIFETIME);
-        peer.window
-            .take_if(|_| now - peer.last_accepted > PEER_LIFETIME);
-
+        peer.expire(now);
         let mut answer = Seal::default();
-        let fresh = if peer
-            .nonce
-            .take_if(|(nonce, _)| seal.response == Some(*nonce))
-            .is_some()
-        {
-            let known = peer
-                .window
-                .filter(|window| window.index == seal.index && window.highest > seal.counter);
-            peer.window = known.or(Some(Window {
-                index: seal.index,
-                highest: seal.counter,
-                seen: u64::MAX,
-            }));
-            true
-        } else if let Some(window) = peer
-            .window
-            .as_mut()
-            .filter(|window| window.index == seal.index)
-        {
-            if !window.accept(seal.counter) {
+        let verdict = peer.check(seal);
+        match verdict {
+            Some(true) => peer.last_accepted = now,
+            Some(false) => {
                 node.stats.replayed += 1;
                 return false;
             }
-            true
-        } else {
-            if now >= peer.next_challenge {
-                peer.next_challenge = now + CHALLENGE_INTERVAL;
+            None if peer.challenges.take(now, seal.index, CHALLENGE_INTERVAL) => {
                 let (nonce, _) = *peer.nonce.get_or_insert_with(|| (node.rng.random(), now));
                 answer.challenge = Some((seal.index, nonce));
             }
-            false
-        };
-        if fresh {
-            peer.last_accepted = now;
+            None => {}
         }
-        if let Some((_, nonce)) = seal
-            .challenge
-            .filter(|(index, _)| *index == self.index && now >= peer.next_response)
+        peer.last_heard = now;
+        if let Some((index, nonce)) = seal.challenge
+            && index == self.index
+            && (peer.responses).take(now, seal.index, CHALLENGE_INTERVAL / 2)
         {
-            peer.next_response = now + CHALLENGE_INTERVAL / 2;
             answer.response = Some(nonce);
         }
         if answer != Seal::default() {
@@ -200,15 +224,14 @@ impl Authenticator {
             let at = now + node.jitter(node.settings.query_jitter.min(CHALLENGE_INTERVAL / 2));
             self.pending.insert((at, from), answer);
         }
-        fresh
+        verdict.is_some()
     }
 
     fn has_room_for(&mut self, node: &Node, link: Link) -> bool {
         let limit = node.settings.limits.neighbors;
         if self.peers.len() >= limit && !self.peers.contains_key(&link) {
-            self.peers.retain(|_, peer| {
-                node.now - peer.last_accepted.max(peer.next_challenge) < PEER_LIFETIME
-            });
+            self.peers
+                .retain(|_, peer| node.now - peer.last_heard < PEER_LIFETIME);
             return self.peers.len() < limit;
         }
         true

@@ -69,6 +69,10 @@ impl Router {
             .for_each(|stack| stack.auth.keyring = keyring.clone());
     }
 
+    pub fn keys(&self) -> &Keyring {
+        &self.stacks[0].auth.keyring
+    }
+
     pub fn settings(&self) -> &Settings {
         &self.stacks[0].node.settings
     }

@@ -12,7 +12,7 @@ pub struct Snapshot {
     pub neighbors: Vec<NeighborView>,
     pub routes: Vec<RouteView>,
     pub trees: Vec<TreeView>,
-    /// Nodes lately heard whose packets no key of ours verifies.
+    /// Nodes lately heard that share no key with us, though one of the two has keys.
     pub unauthenticated: Vec<Link>,
 }
 
@@ -69,6 +69,8 @@ pub struct Statistics {
     pub packets_sent: u64,
     pub bytes_sent: u64,
     pub packets_received: u64,
+    /// Those that passed every check and had a message for us.
+    pub packets_accepted: u64,
     pub malformed: u64,
     pub unauthenticated: u64,
     pub replayed: u64,
@@ -93,6 +95,7 @@ impl std::ops::Add for Statistics {
             packets_sent: self.packets_sent + other.packets_sent,
             bytes_sent: self.bytes_sent + other.bytes_sent,
             packets_received: self.packets_received + other.packets_received,
+            packets_accepted: self.packets_accepted + other.packets_accepted,
             malformed: self.malformed + other.malformed,
             unauthenticated: self.unauthenticated + other.unauthenticated,
             replayed: self.replayed + other.replayed,

@@ -198,17 +198,22 @@ impl Stack {
             return;
         }
         let address_length = if ours.is_ipv4() { 4 } else { 16 };
+        let mut accepted = false;
         for envelope in packet.envelopes() {
             let message = match envelope {
                 Ok(envelope) if envelope.address_length() != address_length => continue,
                 envelope => envelope.and_then(|envelope| Message::read(&envelope)),
             };
             match message {
-                Ok(Some(message)) => self.deliver(from, ours, message),
+                Ok(Some(message)) => {
+                    accepted = true;
+                    self.deliver(from, ours, message);
+                }
                 Ok(None) => {}
                 Err(_) => self.node.stats.malformed += 1,
             }
         }
+        self.node.stats.packets_accepted += u64::from(accepted);
     }
 
     fn deliver(&mut self, from: Link, ours: IpAddr, message: Message) {

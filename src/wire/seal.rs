@@ -44,6 +44,11 @@ impl Key {
         }
     }
 
+    /// The name that packets give the key, which is no secret.
+    pub fn id(&self) -> String {
+        format!("{:02x}{:02x}", self.header[3], self.header[4])
+    }
+
     /// The HMAC of the source address, the ICV's header, and the packet without its ICVs.
     fn over(&self, source: IpAddr, header: &[u8], body: &[u8]) -> Hmac<Sha256> {
         let mac = match source {
@@ -148,9 +153,11 @@ impl Seal {
                     .is_ok()
             })
         };
-        if !keys.iter().any(made) {
-            return None;
-        }
+        keys.iter().any(made).then(|| Self::read(packet))?
+    }
+
+    /// What the packet claims, unchecked.
+    pub fn read(packet: &Packet<'_>) -> Option<Self> {
         let split = |kind: u8| -> Option<(u64, &[u8])> {
             let (first, rest) = { packet.tlvs }
                 .find(|tlv| tlv.kind == kind)?
