@@ -6,6 +6,8 @@ mod cli;
 mod config;
 mod daemon;
 mod dataplane;
+#[cfg(fuzzing)]
+pub mod fuzz;
 mod host;
 mod protocol;
 mod sim;

@@ -28,6 +28,8 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 pub use error::Error;
+#[cfg(fuzzing)]
+pub use offload::finish;
 pub use plan::Listeners;
 pub use records::News;
 pub use view::{DataCounters, FlowView, Ignored, Origin};

@@ -11,6 +11,8 @@ mod load;
 mod mesh;
 mod neighbors;
 mod node;
+#[cfg(any(test, fuzzing))]
+pub mod ordeal;
 mod rate_limit;
 mod router;
 mod settings;

@@ -15,6 +15,8 @@ mod world;
 
 use std::time::Duration;
 
+#[cfg(fuzzing)]
+pub use mobility::Trace;
 pub use pcap::Capture;
 pub use scenario::{Override, ScenarioFile};
 pub use world::World;

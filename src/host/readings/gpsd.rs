@@ -111,6 +111,15 @@ impl Gpsd {
     }
 }
 
+#[cfg(fuzzing)]
+pub fn fuzz_gpsd(stream: &[u8]) -> Snapshot {
+    let gpsd = Gpsd::default();
+    for line in stream.split(|&byte| byte == b'\n') {
+        gpsd.note(line);
+    }
+    gpsd.read()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

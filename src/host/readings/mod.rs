@@ -18,6 +18,8 @@ use tokio::sync::watch;
 
 pub use config::Config;
 pub use snapshot::{NeighborReadings, Position, Reading, Snapshot};
+#[cfg(fuzzing)]
+pub use {config::Values, gpsd::fuzz_gpsd};
 
 /// Starts reading, for the mesh interfaces named. Reading ends when the receiver is dropped.
 ///

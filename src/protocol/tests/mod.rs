@@ -1,6 +1,8 @@
 //! Stories of routers on named topologies, in virtual time.
 
 mod adaptive;
+mod auth;
+mod limits;
 mod net;
 mod odmrp;
 mod trees;

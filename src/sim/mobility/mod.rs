@@ -6,7 +6,7 @@ mod trace;
 use rand::RngExt;
 
 pub use grid::Grid;
-use trace::Trace;
+pub use trace::Trace;
 
 use super::random::{Purpose, Random, stream};
 use super::scenario::{MobilityKeys, Span};

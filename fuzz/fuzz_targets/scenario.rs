@@ -1,0 +1,6 @@
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    odmrpd::fuzz::scenario(bytes);
+    netns_testbed::Topology::fuzz(bytes);
+});
