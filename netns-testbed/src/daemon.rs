@@ -15,7 +15,7 @@ use toml::{Table, Value};
 
 use crate::error::Context;
 use crate::process::run;
-use crate::{Error, Node, PATIENCE, Result, wait_until};
+use crate::{Error, Mesh, Node, PATIENCE, Result, wait_until};
 
 /// The daemons that this process started, by node.
 pub(crate) struct Daemons {
@@ -47,6 +47,15 @@ impl Drop for Daemons {
         let mut children = self.children();
         children.values_mut().for_each(|child| drop(child.kill()));
         children.values_mut().for_each(|child| drop(child.wait()));
+    }
+}
+
+impl Mesh {
+    /// Runs `odmrpd keygen`. The file is beside the configs, which can name it as `name`.
+    pub fn make_key(&self, name: &str) -> Result<PathBuf> {
+        let path = self.folder().join(name);
+        run(Command::new(&self.daemons.program).arg("keygen").arg(&path))?;
+        Ok(path)
     }
 }
 
@@ -214,6 +223,16 @@ impl Node<'_> {
                 self.number()
             ))),
         }
+    }
+
+    /// A size in the daemon's `/proc/PID/status`, such as `VmRSS`.
+    pub fn memory_kib(&self, field: &str) -> Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid()?))?;
+        let size = status.lines().find_map(|line| {
+            let size = line.strip_prefix(field)?.strip_prefix(':')?;
+            size.strip_suffix("kB")?.trim().parse().ok()
+        });
+        size.ok_or_else(|| Error::Invalid(format!("a process has no size named {field}")))
     }
 
     fn exit_status(&self) -> Result<Option<ExitStatus>> {

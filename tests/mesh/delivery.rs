@@ -7,7 +7,9 @@ use netns_testbed::{
     GROUP_V4, GROUP_V6, Link, Need, PATIENCE, Result, Stream, Topology, require, wait_until,
 };
 
-use crate::probe::{PATIENT_SOURCE, QUIET, Wire, entry, expect_all, join, total, wait_two_way};
+use crate::probe::{
+    PATIENT_SOURCE, QUIET, Wire, entry, expect_all, join, pcap, total, wait_two_way,
+};
 use crate::support;
 
 both_forwarders!(
@@ -115,19 +117,4 @@ fn tshark_decodes_the_control_traffic() -> Result {
     let faulty = "-Y 'udp.port==269 && (_ws.malformed || packetbb.error || !packetbb)'";
     assert_eq!(tshark(faulty)?, "");
     Ok(())
-}
-
-fn pcap(frames: &[Vec<u8>]) -> Vec<u8> {
-    let words = |words: &[u32]| {
-        words
-            .iter()
-            .flat_map(|w| w.to_le_bytes())
-            .collect::<Vec<_>>()
-    };
-    let records = frames.iter().flat_map(|frame| {
-        let length = frame.len() as u32;
-        [words(&[0, 0, length, length]), frame.clone()].concat()
-    });
-    let header = words(&[0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 1]);
-    header.into_iter().chain(records).collect()
 }

@@ -6,8 +6,10 @@
 #[macro_use]
 mod support;
 
+mod auth;
 mod clients;
 mod delivery;
+mod hostile;
 mod hosts;
 mod lans;
 mod operation;
@@ -18,6 +20,7 @@ mod program;
 mod radio;
 mod readings;
 mod simulator;
+mod soak;
 mod testbed;
 mod trees;
 mod variants;

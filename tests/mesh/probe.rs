@@ -185,3 +185,19 @@ impl Wire {
         std::iter::from_fn(next).collect()
     }
 }
+
+/// A capture file of Ethernet frames.
+pub fn pcap(frames: &[Vec<u8>]) -> Vec<u8> {
+    let words = |words: &[u32]| {
+        words
+            .iter()
+            .flat_map(|w| w.to_le_bytes())
+            .collect::<Vec<_>>()
+    };
+    let records = frames.iter().flat_map(|frame| {
+        let length = frame.len() as u32;
+        [words(&[0, 0, length, length]), frame.clone()].concat()
+    });
+    let header = words(&[0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 1]);
+    header.into_iter().chain(records).collect()
+}

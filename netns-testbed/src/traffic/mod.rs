@@ -9,6 +9,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::os::fd::AsRawFd;
 
 pub use listener::{Listener, Subscription};
+pub(crate) use packet::now;
 pub use report::{Arrival, Report};
 pub use sender::{Sender, Stream};
 use socket2::Socket;

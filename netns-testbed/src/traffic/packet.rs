@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 pub(super) const HEADER: usize = 16;
 
 /// The clock of the kernel's receive timestamps, which all namespaces share.
-pub(super) fn now() -> Duration {
+pub(crate) fn now() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 

@@ -9,7 +9,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
-use netns_testbed::{Error, Impairment, Mesh, Options, Radio, Result, Topology, vm};
+use netns_testbed::{Error, Impairment, Mesh, Options, Radio, Result, Soak, Topology, vm};
 
 /// Meshes of network namespaces that run odmrpd
 #[derive(Parser)]
@@ -65,6 +65,8 @@ enum Command {
     },
     /// Stream across a mesh, cut a link, and compare the frames sent with flooding
     Demo(Daemon),
+    /// Stream through random kills, cuts, reloads and loss, and check how the mesh bears it
+    Soak(Soak),
     /// Run a command in Debian's kernel under QEMU
     Vm(vm::Machine),
 }
@@ -164,6 +166,11 @@ fn run(Cli { name, command }: Cli) -> Result<ExitCode> {
         }
         Command::Exec { node, command } => return Err(exec(&mesh()?, node, &command)),
         Command::Demo(daemon) => demo::run(daemon.odmrpd)?,
+        Command::Soak(soak) => {
+            let outcome = soak.run(|so_far| eprintln!("{}", so_far.faults()))?;
+            print!("{outcome}");
+            return Ok(ExitCode::from(u8::from(!outcome.passes())));
+        }
         Command::Vm(machine) => return machine.run().map(ExitCode::from),
     }
     Ok(ExitCode::SUCCESS)
