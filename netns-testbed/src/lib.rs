@@ -14,6 +14,7 @@
 //! # Ok::<(), netns_testbed::Error>(())
 //! ```
 
+pub mod bench;
 mod daemon;
 mod error;
 mod lease;

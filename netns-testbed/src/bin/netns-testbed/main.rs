@@ -9,7 +9,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
-use netns_testbed::{Error, Impairment, Mesh, Options, Radio, Result, Soak, Topology, vm};
+use netns_testbed::{Error, Impairment, Mesh, Options, Radio, Result, Soak, Topology, bench, vm};
 
 /// Meshes of network namespaces that run odmrpd
 #[derive(Parser)]
@@ -67,6 +67,9 @@ enum Command {
     Demo(Daemon),
     /// Stream through random kills, cuts, reloads and loss, and check how the mesh bears it
     Soak(Soak),
+    /// Measure what relaying costs, beside other relays
+    #[command(args_override_self = true)]
+    Bench(bench::Bench),
     /// Run a command in Debian's kernel under QEMU
     Vm(vm::Machine),
 }
@@ -171,6 +174,7 @@ fn run(Cli { name, command }: Cli) -> Result<ExitCode> {
             print!("{outcome}");
             return Ok(ExitCode::from(u8::from(!outcome.passes())));
         }
+        Command::Bench(bench) => bench.run()?,
         Command::Vm(machine) => return machine.run().map(ExitCode::from),
     }
     Ok(ExitCode::SUCCESS)

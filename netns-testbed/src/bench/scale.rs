@@ -1,0 +1,62 @@
+//! One stream across a grid of many daemons, from one corner to the others.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+
+use super::Bench;
+use crate::{Error, GROUP_V4, Result, Stream, Topology};
+
+const PACKETS: u32 = 500;
+const RATE: u32 = 100;
+/// How long the listeners are given after the last packet has left.
+const LINGER: Duration = Duration::from_secs(15);
+
+#[derive(Serialize)]
+pub struct Scale {
+    pub daemons: usize,
+    /// To the farthest listener.
+    pub hops: usize,
+    pub listeners: usize,
+    /// To build the mesh and start its daemons.
+    pub start_s: f64,
+    pub sent: u32,
+    /// Over all listeners.
+    pub lost: usize,
+    pub duplicates: usize,
+}
+
+pub fn measure(bench: &Bench) -> Result<Scale> {
+    let daemons = bench.daemons as usize;
+    let rows = (1..=daemons.isqrt()).rfind(|&rows| daemons.is_multiple_of(rows));
+    let rows = rows.unwrap_or(1);
+    let columns = daemons / rows;
+
+    let start = Instant::now();
+    let mesh = bench.mesh(Topology::grid(columns, rows))?;
+    mesh.start_all()?;
+    let start_s = start.elapsed().as_secs_f64();
+
+    let corners = BTreeSet::from([columns - 1, daemons - columns, daemons - 1]);
+    let corners = corners.into_iter().filter(|&corner| corner != 0);
+    let listeners = corners.map(|corner| mesh.node(corner).listen(GROUP_V4));
+    let listeners = listeners.collect::<Result<Vec<_>>>()?;
+    let stream = Stream::to(GROUP_V4).count(PACKETS).rate(RATE);
+    mesh.node(0).send(stream.ttl(u8::MAX))?;
+    let reports = || listeners.iter().map(|listener| listener.report());
+    let lost = || reports().map(|r| PACKETS as usize - r.received).sum();
+    match crate::wait_until(LINGER, || Ok(lost() == 0)) {
+        Ok(()) | Err(Error::Timeout(_)) => {}
+        Err(error) => return Err(error),
+    }
+    Ok(Scale {
+        daemons,
+        hops: columns + rows - 2,
+        listeners: listeners.len(),
+        start_s,
+        sent: PACKETS,
+        lost: lost(),
+        duplicates: reports().map(|report| report.duplicates).sum(),
+    })
+}
