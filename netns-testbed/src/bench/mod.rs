@@ -8,8 +8,8 @@ mod relay;
 mod report;
 mod rig;
 mod scale;
-mod soak;
 mod speed;
+mod stress;
 
 use std::fs;
 use std::io::{self, Write};
@@ -28,7 +28,7 @@ enum Part {
     /// CPU and latency of each relay, with one flow and with many
     Speed,
     /// Loss and duplicates at the sender's full speed
-    Soak,
+    Stress,
     /// Memory and CPU of a daemon with no traffic
     Idle,
     /// Delivery across many daemons
@@ -63,7 +63,7 @@ pub struct Bench {
     /// Speed: the number of flows to compare with one
     #[arg(long, default_value_t = 1000, value_parser = value_parser!(u32).range(2..=4000))]
     flows: u32,
-    /// Soak: packets to send
+    /// Stress: packets to send
     #[arg(long, default_value_t = 10_000_000, value_parser = value_parser!(u32).range(1..=1_000_000_000))]
     packets: u32,
     /// Idle: how long to watch the daemon
@@ -124,10 +124,10 @@ impl Bench {
         if self.begin(Part::Speed) {
             (report.speed, report.flows) = speed::measure(self, &relays)?;
         }
-        if self.begin(Part::Soak) {
+        if self.begin(Part::Stress) {
             let ours = relays.iter().filter(|relay| relay.is_forwarder());
-            let soaks = ours.map(|&relay| soak::measure(self, relay));
-            report.soak = soaks.collect::<Result<_>>()?;
+            let stresses = ours.map(|&relay| stress::measure(self, relay));
+            report.stress = stresses.collect::<Result<_>>()?;
         }
         if self.begin(Part::Idle) {
             report.idle = Some(idle::measure(self)?);

@@ -9,8 +9,8 @@ use serde::Serialize;
 use super::idle::Idle;
 use super::relay::Relay;
 use super::scale::Scale;
-use super::soak::Soak;
 use super::speed::{Figure, ManyFlows, Speed, Spread};
+use super::stress::Stress;
 use crate::Result;
 
 /// Picks one of a relay's figures.
@@ -52,7 +52,7 @@ pub struct Report {
     pub skipped: BTreeMap<Relay, String>,
     pub speed: Vec<Speed>,
     pub flows: Vec<ManyFlows>,
-    pub soak: Vec<Soak>,
+    pub stress: Vec<Stress>,
     pub idle: Option<Idle>,
     pub scale: Option<Scale>,
 }
@@ -64,7 +64,7 @@ impl Report {
             skipped: BTreeMap::new(),
             speed: Vec::new(),
             flows: Vec::new(),
-            soak: Vec::new(),
+            stress: Vec::new(),
             idle: None,
             scale: None,
         }
@@ -126,15 +126,15 @@ impl Display for Report {
         if !self.speed.is_empty() {
             self.write_speed(f)?;
         }
-        for soak in &self.soak {
+        for stress in &self.stress {
             writeln!(
                 f,
                 "{} at full speed, {:.0} packets a second: {} sent, {} lost, {} duplicates.",
-                soak.relay.name(),
-                soak.packets_per_s,
-                soak.sent,
-                soak.lost,
-                soak.duplicates
+                stress.relay.name(),
+                stress.packets_per_s,
+                stress.sent,
+                stress.lost,
+                stress.duplicates
             )?;
         }
         if let Some(idle) = &self.idle {

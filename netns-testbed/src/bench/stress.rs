@@ -16,7 +16,7 @@ const POLL: Duration = Duration::from_millis(2);
 const LINGER: Duration = Duration::from_millis(500);
 
 #[derive(Serialize)]
-pub struct Soak {
+pub struct Stress {
     pub relay: Relay,
     pub sent: u32,
     pub lost: u32,
@@ -24,7 +24,7 @@ pub struct Soak {
     pub packets_per_s: f64,
 }
 
-pub fn measure(bench: &Bench, relay: Relay) -> Result<Soak> {
+pub fn measure(bench: &Bench, relay: Relay) -> Result<Stress> {
     let mesh = bench.mesh(Topology::diamond())?;
     rig::strip_medium(&mesh)?;
     mesh.configure(&relay.flooding())?;
@@ -49,7 +49,7 @@ pub fn measure(bench: &Bench, relay: Relay) -> Result<Soak> {
         let listened = listener.join();
         (listened.unwrap_or_else(|panic| std::panic::resume_unwind(panic))).and(elapsed)
     })?;
-    Ok(Soak {
+    Ok(Stress {
         relay,
         sent: bench.packets,
         lost: bench.packets - tally.received,
