@@ -8,7 +8,7 @@ use netns_testbed::{
 };
 
 use crate::probe::{
-    PATIENT_SOURCE, QUIET, Wire, entry, expect_all, join, pcap, total, wait_two_way,
+    ODMRP, PATIENT_SOURCE, QUIET, Wire, entry, expect_all, join, pcap, total, wait_two_way,
 };
 use crate::support;
 
@@ -21,7 +21,7 @@ both_forwarders!(
 /// The line 0 to 4, with node 5 beside node 1 and node 6 behind it.
 fn four_hops(settings: &str) -> Result {
     let topology = Topology::new(7, [(0, 1), (1, 2), (2, 3), (3, 4), (1, 5), (5, 6)]);
-    let mesh = support::start(topology, &format!("{settings}{PATIENT_SOURCE}"))?;
+    let mesh = support::start(topology, &format!("{settings}{ODMRP}{PATIENT_SOURCE}"))?;
     for group in [GROUP_V4, GROUP_V6] {
         let listener = join(mesh.node(4), group)?;
         (mesh.node(0)).send(Stream::to(group).count(1000).rate(200))?;
@@ -50,7 +50,7 @@ fn four_hops(settings: &str) -> Result {
 }
 
 fn a_cut_link_heals(settings: &str) -> Result {
-    let mesh = support::start(Topology::diamond(), settings)?;
+    let mesh = support::start(Topology::diamond(), &format!("{settings}{ODMRP}"))?;
     wait_two_way(&mesh)?;
     let listener = join(mesh.node(3), GROUP_V4)?;
     let _sender = (mesh.node(0)).start_sending(Stream::to(GROUP_V4).count(6000).rate(50))?;

@@ -8,7 +8,8 @@ use netns_testbed::{
 };
 
 use crate::probe::{
-    PATIENT_SOURCE, QUIET, entry, expect_all, group, join, total, wait_log, wait_two_way, wait_why,
+    ODMRP, PATIENT_SOURCE, QUIET, entry, expect_all, group, join, total, wait_log, wait_two_way,
+    wait_why,
 };
 use crate::support;
 
@@ -84,7 +85,7 @@ fn the_interface_comes_changes_and_returns(settings: &str) -> Result {
     let mesh = support::build(Topology::line(3))?;
     let relay = mesh.node(1);
     mesh.configure(&format!(
-        "{settings}{PATIENT_SOURCE}refresh-interval = \"1s\""
+        "{settings}{ODMRP}{PATIENT_SOURCE}refresh-interval = \"1s\""
     ))?;
     relay.configure("[[interface]]\nname = \"mesh0\"")?;
     relay.run("ip address flush dev wlan0")?;
@@ -200,7 +201,7 @@ fn kernel_state(node: Node) -> Result<String> {
 fn a_stop_leaves_no_trace(settings: &str) -> Result {
     let mesh = support::build(Topology::line(3))?;
     let relay = mesh.node(1);
-    mesh.configure(&format!("{settings}refresh-interval = \"1s\""))?;
+    mesh.configure(&format!("{settings}{ODMRP}refresh-interval = \"1s\""))?;
     let found = [kernel_state(mesh.node(0))?, kernel_state(relay)?];
     mesh.start_all()?;
     let listener = join(mesh.node(2), GROUP_V4)?;

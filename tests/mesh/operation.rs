@@ -11,11 +11,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use netns_testbed::{GROUP_V4, Lan, Need, PATIENCE, Result, Stream, Topology, require, wait_until};
 
 use crate::probe::{
-    PATIENT_SOURCE, Wire, entry, expect_all, join, total, wait_log, wait_two_way, wait_why,
+    ODMRP, PATIENT_SOURCE, Wire, entry, expect_all, join, total, wait_log, wait_two_way, wait_why,
 };
 use crate::support;
 
-const ODMRPD: &str = env!("CARGO_BIN_EXE_odmrpd");
+const PROGRAM: &str = env!("CARGO_BIN_EXE_odmrpd");
 
 #[track_caller]
 fn assert_has(text: &str, words: &[&str]) {
@@ -40,6 +40,7 @@ fn why_and_show_follow_a_flow_from_nothing_to_delivery() -> Result {
     require!();
     let mesh = support::build(Topology::line(3))?;
     let (source, relay, far) = (mesh.node(0), mesh.node(1), mesh.node(2));
+    mesh.configure(ODMRP)?;
     far.configure(
         "[readings.fixed]\nbattery-percent = 40\nneighbor.\"10.1.0.2\".signal-dbm = -61",
     )?;
@@ -131,13 +132,13 @@ fn metrics_are_off_until_asked_for_and_pass_promtool() -> Result {
 #[test]
 fn a_start_that_cannot_work_says_why_in_one_line() -> Result {
     require!(Need::Tool("setpriv"));
-    let mesh = support::start(Topology::line(2), "")?;
+    let mesh = support::start(Topology::line(2), ODMRP)?;
     let node = mesh.node(0);
     let run = |before: &[&str], interface, socket| {
         let mut command = node.command("setpriv");
         command
             .args(before)
-            .args([ODMRPD, "run", "--interface", interface, "--socket"]);
+            .args([PROGRAM, "run", "--interface", interface, "--socket"]);
         command.arg(node.file(socket)).output()
     };
     let weak = run(
@@ -151,7 +152,7 @@ fn a_start_that_cannot_work_says_why_in_one_line() -> Result {
         run(&[], "wlan0", "toml")?,
         &["choose another `control-socket`"],
     );
-    let mut loopback = node.command(ODMRPD);
+    let mut loopback = node.command(PROGRAM);
     let loopback = loopback
         .args(["run", "--interface", "lo", "--socket"])
         .arg(node.file("other"));
@@ -160,7 +161,7 @@ fn a_start_that_cannot_work_says_why_in_one_line() -> Result {
         &["interface lo: it has no Ethernet header"],
     );
 
-    let check = |path| Command::new(ODMRPD).arg("check").arg(path).output();
+    let check = |path| Command::new(PROGRAM).arg("check").arg(path).output();
     assert_eq!(
         check(node.config_path())?.stdout,
         b"ok: odmrp on wlan0 (mesh)\n"
@@ -169,7 +170,7 @@ fn a_start_that_cannot_work_says_why_in_one_line() -> Result {
         check(node.file("absent\n"))?,
         &["absent\\n: cannot read it"],
     );
-    let mut show = Command::new(ODMRPD);
+    let mut show = Command::new(PROGRAM);
     let show = show.args(["show", "--socket"]).arg(node.file("none"));
     assert_one_line_error(show.output()?, &["no daemon answers"]);
     Ok(())
@@ -182,7 +183,7 @@ fn it_runs_unprivileged_and_tells_the_service_manager() -> Result {
     let mesh = support::build(Topology::line(3))?;
     let (relay, home) = (mesh.node(1), tempfile::tempdir()?);
     let path = |name| home.path().join(name);
-    fs::copy(ODMRPD, path("odmrpd"))?;
+    fs::copy(PROGRAM, path("odmrpd"))?;
     let manager = UnixDatagram::bind(path("notify"))?;
     manager.set_read_timeout(Some(PATIENCE))?;
     relay.run(&format!(

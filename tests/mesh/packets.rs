@@ -9,8 +9,8 @@ use netns_testbed::{
 use nix::sys::socket::{setsockopt, sockopt::UdpGsoSegment};
 
 use crate::probe::{
-    Inbox, PATIENT_SOURCE, QUIET, Wire, entry, expect_all, group, join, join_as, sender, total,
-    wait_why,
+    Inbox, ODMRP, PATIENT_SOURCE, QUIET, Wire, entry, expect_all, group, join, join_as, sender,
+    total, wait_why,
 };
 use crate::support;
 
@@ -109,7 +109,7 @@ fn segmentation_offload(mesh: &Mesh, group: IpAddr) -> Result {
 /// Listeners behind both sides of a diamond make both relay, and node 3 hears the two.
 fn copies_reach_an_application_once(settings: &str) -> Result {
     let topology = Topology::new(6, [(0, 1), (0, 2), (1, 2), (1, 3), (2, 3), (1, 4), (2, 5)]);
-    let mesh = support::start(topology, &format!("{settings}{PATIENT_SOURCE}"))?;
+    let mesh = support::start(topology, &format!("{settings}{ODMRP}{PATIENT_SOURCE}"))?;
     for group in [GROUP_V4, GROUP_V6] {
         let listeners = Result::<Vec<_>>::from_iter(mesh.nodes().map(|node| join(node, group)))?;
         mesh.node(0).send(Stream::to(group).count(300).rate(200))?;
@@ -191,7 +191,7 @@ fn an_echo_before_the_original(mesh: &Mesh) -> Result {
 fn a_late_listener(settings: &str) -> Result {
     let mesh = support::start(
         Topology::line(4),
-        &format!("{settings}refresh-interval = \"20s\""),
+        &format!("{settings}{ODMRP}refresh-interval = \"20s\""),
     )?;
     let _sender = (mesh.node(0)).start_sending(Stream::to(GROUP_V4).count(6000).rate(100))?;
     wait_until(PATIENCE, || {
@@ -217,7 +217,7 @@ fn a_late_listener(settings: &str) -> Result {
 fn a_one_way_link(settings: &str) -> Result {
     let topology = Topology::new(5, [(0, 1), (0, 2), (2, 4), (4, 3), (1, 3)]);
     let quick = "hello-interval = \"0s\"\nrefresh-interval = \"1s\"";
-    let mesh = support::start(topology, &format!("{settings}{quick}"))?;
+    let mesh = support::start(topology, &format!("{settings}{ODMRP}{quick}"))?;
     mesh.cut_one_way(3, 1)?;
     let listener = join(mesh.node(3), GROUP_V4)?;
     let sender = (mesh.node(0)).start_sending(Stream::to(GROUP_V4).count(6000).rate(100))?;

@@ -16,6 +16,9 @@ pub const QUIET: Duration = Duration::from_millis(500);
 /// Gives every listener's reply time to come on a slow machine, before the first packets leave.
 pub const PATIENT_SOURCE: &str = "first-packet-wait = \"1s\"\n";
 
+/// For stories that rely on plain ODMRP's timers or choice of relays.
+pub const ODMRP: &str = "variant = \"odmrp\"\n";
+
 pub fn group(number: u8) -> IpAddr {
     Ipv4Addr::new(239, 2, 2, number).into()
 }

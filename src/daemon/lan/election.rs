@@ -11,8 +11,9 @@ use crate::protocol::Time;
 const INTERVAL: Duration = Duration::from_secs(1);
 /// A rival that is silent for this long is gone.
 const TIMEOUT: Duration = Duration::from_millis(3500);
-/// A new node listens for this long. Rivals answer its first beacon at once.
-const LISTEN: Duration = Duration::from_millis(500);
+/// A new node listens for this long after its first beacon: for the rivals' answers to that, and
+/// for their next regular beacons.
+const LISTEN: Duration = Duration::from_millis(1500);
 /// The least time between two beacons.
 const SPACING: Duration = Duration::from_millis(100);
 
@@ -101,6 +102,9 @@ impl Election {
     /// The beacon to send, if one is due.
     pub fn handle_timer(&mut self, now: Time) -> Option<Vec<u8>> {
         self.rival.take_if(|&mut (_, gone)| gone <= now);
+        if self.last_beacon.is_none() {
+            self.listening_until = Some(now + LISTEN);
+        }
         self.listening_until.take_if(|&mut until| until <= now);
         self.decide(now);
         if now < self.next_beacon {
@@ -187,7 +191,7 @@ mod tests {
     fn three_nodes() -> Cable {
         let mut cable = Cable::default();
         (1..=3).for_each(|number| cable.plug(number, true));
-        assert_eq!(cable.run(600), [1]);
+        assert_eq!(cable.run(1700), [1]);
         cable
     }
 
@@ -215,7 +219,7 @@ mod tests {
     fn two_cables_that_are_joined_keep_one_gateway() {
         let (mut cable, mut other) = (three_nodes(), Cable::default());
         other.plug(4, true);
-        assert_eq!(other.run(600), [4]);
+        assert_eq!(other.run(1700), [4]);
         cable.nodes.append(&mut other.nodes);
         assert_eq!(cable.run(1000), [1]);
     }
