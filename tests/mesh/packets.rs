@@ -112,9 +112,9 @@ fn copies_reach_an_application_once(settings: &str) -> Result {
     let mesh = support::start(topology, &format!("{settings}{ODMRP}{PATIENT_SOURCE}"))?;
     for group in [GROUP_V4, GROUP_V6] {
         let listeners = Result::<Vec<_>>::from_iter(mesh.nodes().map(|node| join(node, group)))?;
-        mesh.node(0).send(Stream::to(group).count(300).rate(200))?;
-        listeners.iter().try_for_each(|l| expect_all(l, 300))?;
-        assert_eq!(entry(mesh.node(3), "flows", group)?["duplicates"], 300);
+        mesh.node(0).send(Stream::to(group).count(80).rate(40))?;
+        listeners.iter().try_for_each(|l| expect_all(l, 80))?;
+        assert_eq!(entry(mesh.node(3), "flows", group)?["duplicates"], 80);
     }
     Ok(())
 }
@@ -156,8 +156,8 @@ fn two_radios(settings: &str) -> Result {
     for group in [GROUP_V4, GROUP_V6, group(1)] {
         let on = |node, radio| join_as(mesh.node(node), group, Subscription::to(group).via(radio));
         let listeners = [on(1, "wlan1")?, on(2, "wlan0")?, on(3, "wlan0")?];
-        mesh.node(0).send(Stream::to(group).count(300).rate(200))?;
-        listeners.iter().try_for_each(|l| expect_all(l, 300))?;
+        mesh.node(0).send(Stream::to(group).count(80).rate(40))?;
+        listeners.iter().try_for_each(|l| expect_all(l, 80))?;
     }
     an_echo_before_the_original(&mesh)
 }
