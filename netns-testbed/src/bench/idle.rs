@@ -34,11 +34,8 @@ pub fn measure(bench: &Bench) -> Result<Idle> {
         sleep(bench.idle);
         Ok(start.elapsed())
     })?;
-    // A daemon that has ended uses nothing, and must not pass for a thrifty one.
-    let pid = mesh.node(1).pid()?;
-    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
     Ok(Idle {
-        resident_bytes: 1024 * field(&status, "VmRSS:").unwrap_or(0),
+        resident_bytes: 1024 * mesh.node(1).memory_kib("VmRSS")?,
         map_bytes: map_bytes(pid)?,
         cpu_percent: 100.0 * cpu.div_duration_f64(elapsed),
     })

@@ -13,15 +13,12 @@ use nix::sys::socket::{
 use crate::error::Context;
 use crate::{Node, Result};
 
-const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 1, 1, 1), 5000);
+pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 1, 1, 1), 5000);
+pub const GROUP_MAC: &str = "01:00:5e:01:01:01";
 const PAYLOAD: usize = 512;
 /// The source owns this /17, the upper half of the radios' subnet, which no node's address is in.
 const SOURCES: Ipv4Addr = Ipv4Addr::new(10, 1, 128, 0);
 const RECEIVE_BUFFER: usize = 256 << 20;
-
-pub fn group() -> Ipv4Addr {
-    *GROUP.ip()
-}
 
 fn now() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()

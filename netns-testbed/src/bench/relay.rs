@@ -89,7 +89,7 @@ impl Relay {
     pub fn start(self, bench: &Bench, mesh: &Mesh) -> Result<Option<Rival>> {
         let middle = mesh.node(1);
         match self {
-            Relay::None => drop(middle.run("ip link set wlan0 down")?),
+            Relay::None => {}
             Relay::Tc | Relay::Mroute => {
                 middle.configure(&self.flooding())?;
                 middle.start()?;
@@ -168,7 +168,7 @@ fn nrlsmf(bench: &Bench, node: Node) -> Result<Rival> {
 
 /// A static route back out of the same interface. It has no filter for duplicates.
 fn smcroute(node: Node) -> Result<Rival> {
-    let group = probe::group();
+    let group = probe::GROUP.ip();
     let config = format!("phyint wlan0 enable\nmroute from wlan0 group {group} to wlan0\n");
     fs::write(node.file("conf"), config)?;
     let mut command = node.command("smcrouted");

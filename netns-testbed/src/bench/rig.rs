@@ -5,7 +5,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use super::Bench;
-use super::probe::{Sink, Source};
+use super::probe::{GROUP_MAC, Sink, Source};
 use super::relay::{Relay, Rival};
 use crate::plan::Segment;
 use crate::{Error, Mesh, PATIENCE, Result, Topology};
@@ -15,21 +15,18 @@ const PAUSE: Duration = Duration::from_millis(1);
 /// A packet that takes longer is lost.
 const LOST_AFTER: Duration = Duration::from_millis(250);
 
-/// Swaps the medium's filters, which cost more than relaying does, for a bare bridge on which the
-/// first and the last node hear all but each other.
-pub fn strip_medium(mesh: &Mesh) -> Result {
-    mesh.air().nft("flush ruleset")?;
-    for end in [0, mesh.topology().nodes - 1] {
-        set_port(mesh, end, "isolated on")?;
+/// Takes data from one node straight to the next. The medium's bridge and filters cost more than
+/// relaying does, and would be charged to the relay.
+fn wire(mesh: &Mesh, from: usize, to: usize) -> Result {
+    let [input, output] = [from, to].map(|node| Segment::Medium(0).port(node));
+    let mut lines = format!("qdisc add dev {input} clsact\n");
+    for mac in [GROUP_MAC, mesh.node(to).mac()] {
+        lines += &format!(
+            "filter add dev {input} ingress prio 1 u32 match ether dst {mac} \
+             action mirred egress redirect dev {output}\n"
+        );
     }
-    // A relay in user space would pass on checksums that veth has left unfinished.
-    mesh.node(0).run("ethtool -K wlan0 tx off").map(drop)
-}
-
-fn set_port(mesh: &Mesh, node: usize, setting: &str) -> Result {
-    let port = Segment::Medium(0).port(node);
-    let line = format!("link set {port} type bridge_slave {setting}");
-    mesh.air().batch("ip", &line).map(drop)
+    mesh.air().batch("tc", &lines).map(drop)
 }
 
 pub struct Rig {
@@ -43,12 +40,12 @@ pub struct Rig {
 impl Rig {
     pub fn build(bench: &Bench, relay: Relay) -> Result<Rig> {
         let mesh = bench.mesh(Topology::line(3))?;
-        strip_medium(&mesh)?;
-        // What the source would spend on hearing its packets again is no cost of the relay's.
-        set_port(&mesh, 0, "mcast_flood off")?;
-        if relay == Relay::None {
-            set_port(&mesh, 0, "isolated off")?;
+        match relay {
+            Relay::None => wire(&mesh, 0, 2)?,
+            _ => wire(&mesh, 0, 1).and_then(|()| wire(&mesh, 1, 2))?,
         }
+        // A relay in user space would pass on checksums that veth has left unfinished.
+        mesh.node(0).run("ethtool -K wlan0 tx off")?;
         Ok(Rig {
             relay,
             rival: relay.start(bench, &mesh)?,

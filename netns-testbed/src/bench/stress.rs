@@ -1,4 +1,4 @@
-//! Loss and duplicates at full speed. Two relays flood, so every packet reaches the listener twice.
+//! Loss and duplicates at full speed. Two relays flood, so every packet reaches every node twice or more.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, sleep};
@@ -8,8 +8,9 @@ use serde::Serialize;
 
 use super::probe::{Sink, Source};
 use super::relay::Relay;
-use super::{Bench, cpu, rig};
-use crate::{Result, Topology};
+use super::{Bench, cpu};
+use crate::plan::Segment;
+use crate::{Mesh, PATIENCE, Result, Topology, wait_until};
 
 const POLL: Duration = Duration::from_millis(2);
 /// How long the listener goes on after the last packet has left.
@@ -26,12 +27,12 @@ pub struct Stress {
 
 pub fn measure(bench: &Bench, relay: Relay) -> Result<Stress> {
     let mesh = bench.mesh(Topology::diamond())?;
-    rig::strip_medium(&mesh)?;
+    strip_medium(&mesh)?;
     mesh.configure(&relay.flooding())?;
     mesh.start_all()?;
     let mut source = Source::open(mesh.node(0), relay.interface())?;
     let sink = Sink::open(mesh.node(3), relay.interface())?;
-    crate::wait_until(crate::PATIENCE, || {
+    wait_until(PATIENCE, || {
         source.send(0)?;
         Ok(sink.receive().is_some())
     })?;
@@ -56,6 +57,15 @@ pub fn measure(bench: &Bench, relay: Relay) -> Result<Stress> {
         duplicates: tally.duplicates,
         packets_per_s: f64::from(bench.packets) / elapsed.as_secs_f64(),
     })
+}
+
+/// Swaps the medium's filters, which would slow the sender, for a bare bridge on which the source and
+/// the listener hear all but each other.
+fn strip_medium(mesh: &Mesh) -> Result {
+    mesh.air().nft("flush ruleset")?;
+    let ports = [0, 3].map(|end| Segment::Medium(0).port(end));
+    let lines = ports.map(|port| format!("link set {port} type bridge_slave isolated on\n"));
+    mesh.air().batch("ip", &lines.concat()).map(drop)
 }
 
 struct Tally {
