@@ -9,8 +9,10 @@ mod dataplane;
 #[cfg(fuzzing)]
 pub mod fuzz;
 mod host;
+#[deny(clippy::disallowed_methods, clippy::disallowed_types)]
 mod protocol;
 mod sim;
+#[deny(clippy::disallowed_methods, clippy::disallowed_types)]
 mod wire;
 
 pub use cli::main;

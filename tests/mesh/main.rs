@@ -6,6 +6,7 @@
 #[macro_use]
 mod support;
 
+mod adaptive;
 mod auth;
 mod clients;
 mod delivery;

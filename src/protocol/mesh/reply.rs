@@ -107,7 +107,7 @@ impl Context<'_> {
         if self.route.round.transmissions > 0 && !self.is_set(Timer::Ack) {
             // Two children that collided once must not retry in step.
             let at = self.node.now
-                + self.node.settings.ack_timeout
+                + self.ack_timeout()
                 + self.node.jitter(self.node.settings.query_jitter);
             self.set(Timer::Ack, at);
         }
@@ -129,7 +129,7 @@ impl Context<'_> {
     /// Whether packets are coming from an upstream that has named us. Its answers are then only being lost.
     fn is_hearing_upstream(&self) -> bool {
         let traffic = &self.route.traffic;
-        let since = self.node.settings.ack_timeout * self.node.settings.reply_transmissions.into();
+        let since = self.ack_timeout() * self.node.settings.reply_transmissions.into();
         self.is_fading() && self.is_flowing()
             || self.route.service.is_some()
                 && traffic.hops.iter().any(|hop| {

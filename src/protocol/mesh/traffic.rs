@@ -16,6 +16,8 @@ pub struct Traffic {
     pub last_packet: Time,
     /// The usual time between packets, or between bursts of them.
     pub gap: Option<Duration>,
+    /// How many packets come together, as the fragments of a datagram do. Known only of slow flows.
+    pub burst: f64,
     /// The mean IP length.
     pub packet_size: Option<u64>,
     pub hops: Vec<HopCounters>,
@@ -40,7 +42,7 @@ impl Traffic {
     }
 
     /// Gives how many packets are new.
-    fn update(&mut self, counters: &FlowCounters) -> u64 {
+    fn update(&mut self, counters: &FlowCounters, sample_interval: Duration) -> u64 {
         let new = counters
             .packets
             .checked_sub(self.packets)
@@ -48,6 +50,12 @@ impl Traffic {
         if new > 0 && self.packets > 0 {
             // It rises faster than it falls, so that a bursty flow's pauses are not taken for faults.
             let gap = counters.last_packet - self.last_packet;
+            self.burst += (if gap > 2 * sample_interval {
+                new as f64
+            } else {
+                1.0
+            } - self.burst)
+                / 4.0;
             let old = self.gap.unwrap_or(gap);
             self.gap = Some(if gap > old {
                 old + (gap - old).min(old + Duration::from_millis(10)) / 4
@@ -65,7 +73,10 @@ impl Traffic {
 
 impl Context<'_> {
     pub(super) fn on_counters(&mut self, counters: &FlowCounters) {
-        let new = self.route.traffic.update(counters);
+        let new = self
+            .route
+            .traffic
+            .update(counters, self.node.settings.sample_interval());
         if new == 0 {
             return;
         }

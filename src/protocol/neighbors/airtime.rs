@@ -6,13 +6,13 @@ use super::{Channel, Neighbor};
 
 use crate::protocol::node::Node;
 
-/// 802.11's MAC header, LLC header and checksum.
-const FRAME_OVERHEAD: f64 = 36.0;
 const LEAST_DELIVERY: f64 = 0.05;
 /// In Hellos.
 const PRIOR_WEIGHT: f64 = 8.0;
-const PREAMBLE: f64 = 20.0;
-const ACKNOWLEDGEMENT: f64 = 35.0;
+
+/// The octets of 802.11's MAC header, LLC header and checksum, and of an acknowledgement.
+const FRAME_OVERHEAD: f64 = 36.0;
+const ACKNOWLEDGEMENT: f64 = 14.0;
 /// The OFDM rates in Mb/s, by the dB over the edge of range that they need with 3 dB to spare
 /// (IEEE 802.11-2020 table 17-18).
 const RATES: [(f64, f64); 8] = [
@@ -26,8 +26,13 @@ const RATES: [(f64, f64); 8] = [
     (20.0, 54.0),
 ];
 
-fn frame(ip_length: u64, megabits: f64) -> f64 {
-    PREAMBLE + 8.0 * (ip_length as f64 + FRAME_OVERHEAD) / megabits
+fn frame(ip_length: u64, megabits: f64, is_dsss: bool) -> f64 {
+    frame_of(ip_length as f64 + FRAME_OVERHEAD, megabits, is_dsss)
+}
+
+fn frame_of(octets: f64, megabits: f64, is_dsss: bool) -> f64 {
+    let preamble = if is_dsss { 192.0 } else { 22.0 };
+    preamble + 8.0 * octets / megabits
 }
 
 /// In Mb/s. A radio may read faster than it broadcasts, since its reading is of unicast frames.
@@ -39,7 +44,8 @@ fn broadcast_rate(node: &Node) -> f64 {
 }
 
 pub fn broadcast_airtime(node: &Node, ip_length: u64) -> f64 {
-    frame(ip_length, broadcast_rate(node))
+    let megabits = broadcast_rate(node);
+    frame(ip_length, megabits, megabits < RATES[0].1)
 }
 
 impl Neighbor {
@@ -111,15 +117,20 @@ impl Neighbor {
             }
         });
         let base = broadcast_rate(node);
-        let by_signal = by_signal.map(|rate| rate * (base / 6.0).min(1.0));
-        let megabits = match (
-            by_signal,
-            self.reading.bit_rate.map(|rate| rate.as_f64() / 1e6),
-        ) {
-            // The radio may be slower than we assume, or its rate control may never have tried this link.
-            (Some(hoped), Some(read)) if read < hoped / 2.0 => (hoped * read).sqrt(),
+        let read = self.reading.bit_rate.map(|rate| rate.as_f64() / 1e6);
+        let megabits = match (by_signal.filter(|_| base >= RATES[0].1), read) {
+            // Rate control may never have tried this link.
+            (Some(hoped), Some(read)) if read <= base => (hoped * read).sqrt(),
+            (Some(hoped), Some(read)) => hoped.min(read),
             (hoped, read) => hoped.or(read).unwrap_or(base),
-        };
-        frame(ip_length, megabits.max(base)) + ACKNOWLEDGEMENT
+        }
+        .max(base);
+        let is_dsss = base < RATES[0].1 && megabits <= 11.0;
+        frame(ip_length, megabits, is_dsss)
+            + frame_of(
+                ACKNOWLEDGEMENT,
+                megabits.min(if is_dsss { base } else { 24.0 }),
+                is_dsss,
+            )
     }
 }

@@ -204,7 +204,7 @@ pub struct AdaptiveSettings {
 impl Default for AdaptiveSettings {
     fn default() -> Self {
         Self {
-            busy_share: 0.1,
+            busy_share: 0.2,
             horizon: Duration::from_secs(2),
             low_battery: 0.3,
             target_loss: 0.01,

@@ -1,7 +1,10 @@
 //! The state of the channel round a node, and the tactics that the simulator found best in each.
 
+use std::time::Duration;
+
+use super::cheapest::USUAL_PACKET;
 use crate::protocol::mesh::Context;
-use crate::protocol::neighbors::Channel;
+use crate::protocol::neighbors::{Channel, broadcast_airtime};
 
 /// How the mechanisms that price links behave.
 pub struct Tactics {
@@ -42,6 +45,17 @@ impl Context<'_> {
 
     pub fn is_busy(&self) -> bool {
         self.node.load.busy(self.node.now) > self.node.settings.adaptive.busy_share
+    }
+
+    /// Answers come later on a slow or busy channel, and retries would only add to its load.
+    pub fn ack_timeout(&self) -> Duration {
+        let timeout = self.node.settings.ack_timeout;
+        if !self.keeps_branches() {
+            return timeout;
+        }
+        let slowness = broadcast_airtime(self.node, USUAL_PACKET) / 800.0
+            + 4.0 * self.node.load.busy(self.node.now);
+        timeout.mul_f64(slowness.clamp(1.0, 4.0))
     }
 
     pub fn tactics(&self) -> &'static Tactics {

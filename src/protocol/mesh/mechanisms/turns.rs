@@ -86,6 +86,16 @@ impl Context<'_> {
         Duration::from_micros((airtime + CONTENTION).min(1e6) as u64)
     }
 
+    /// A relay that sent a burst's first packet at once would contend with the upstream's next, and miss it.
+    fn rest_of_burst(&self, service: Service) -> Duration {
+        let rest = if service.unicast {
+            0.0
+        } else {
+            (self.route.traffic.burst.round() - 1.0).clamp(0.0, 16.0)
+        };
+        self.frame_time(None).mul_f64(rest)
+    }
+
     /// The wait of the packets that this node relays.
     pub fn turn(&self) -> Wait {
         let jitter = self.node.settings.data_jitter;
@@ -109,7 +119,7 @@ impl Context<'_> {
                 }
             }
             Some(service) => Wait {
-                least: Duration::from(service.wait).min(jitter),
+                least: (Duration::from(service.wait) + self.rest_of_burst(service)).min(jitter),
                 jitter: jitter / 50,
             },
         }

@@ -1,0 +1,132 @@
+//! What `adaptive` does better than `odmrp`, between real daemons.
+
+use netns_testbed::{
+    GROUP_V4, Impairment, PATIENCE, Result, Stream, Topology, require, wait_until,
+};
+
+use crate::probe::{QUIET, entry, join, total, wait_two_way};
+use crate::support;
+
+const ADAPTIVE: &str = "variant = 'adaptive'\n";
+
+#[test]
+fn a_cut_link_costs_at_most_half_a_second_of_a_stream() -> Result {
+    require!();
+    let mesh = support::start(Topology::diamond(), ADAPTIVE)?;
+    wait_two_way(&mesh)?;
+    let listener = join(mesh.node(3), GROUP_V4)?;
+    let _sender = mesh
+        .node(0)
+        .start_sending(Stream::to(GROUP_V4).count(6000).rate(50))?;
+    let mut costs = Vec::new();
+    for end in [3, 0, 3] {
+        let before = listener.wait_for(listener.arrivals().len() + 100)?.received;
+        let upstream = entry(mesh.node(3), "flows", GROUP_V4)?["upstream"].clone();
+        let relay = if upstream == mesh.node(1).ipv4().to_string() {
+            1
+        } else {
+            2
+        };
+        mesh.cut(relay, end)?;
+        listener.wait_for(listener.arrivals().len() + 25)?;
+        let arrivals = &listener.arrivals()[before - 1..];
+        costs.push(
+            (arrivals[arrivals.len() - 1].number - arrivals[0].number) as usize + 1
+                - arrivals.len(),
+        );
+        mesh.restore(relay, end)?;
+        // The link is of use again once it is off the blacklist.
+        wait_until(PATIENCE, || {
+            let neighbors = [
+                mesh.node(3).show("neighbors")?,
+                mesh.node(relay).show("neighbors")?,
+            ];
+            Ok(neighbors
+                .iter()
+                .flat_map(|all| all.as_array())
+                .flatten()
+                .all(|neighbor| neighbor["blacklisted"] == false))
+        })?;
+    }
+    println!("packets lost to each cut: {costs:?}");
+    // A stalled machine may spoil one.
+    costs.sort();
+    assert!(costs[1] <= 25, "{costs:?}");
+    Ok(())
+}
+
+fn delivered_over_lossy_links(variant: &str) -> Result<usize> {
+    let mesh = support::build(Topology::line(4))?;
+    mesh.configure(&format!("variant = '{variant}'\nhello-interval = '250ms'"))?;
+    mesh.impair_all(Impairment::loss(20.0))?;
+    mesh.start_all()?;
+    let listener = join(mesh.node(3), GROUP_V4)?;
+    // Eight in each family.
+    wait_until(PATIENCE, || {
+        Ok(total(mesh.node(3), "control", "hellos_sent")? >= 16)
+    })?;
+    let sender = mesh
+        .node(0)
+        .start_sending(Stream::to(GROUP_V4).count(20_000).rate(100))?;
+    // Either may lose its first queries, so the count starts once the stream has come through.
+    listener.wait_for(1)?;
+    let first = sender.sent() as u32;
+    wait_until(PATIENCE, || Ok(sender.sent() as u32 >= first + 600))?;
+    sender.stop()?;
+    assert_eq!(listener.wait_quiet(QUIET)?.duplicates, 0);
+    Ok(listener
+        .arrivals()
+        .iter()
+        .filter(|arrival| (first..first + 600).contains(&arrival.number))
+        .count())
+}
+
+#[test]
+fn more_arrives_than_with_odmrp_over_links_that_lose_a_fifth() -> Result {
+    require!();
+    let (odmrp, adaptive) = (
+        delivered_over_lossy_links("odmrp")?,
+        delivered_over_lossy_links("adaptive")?,
+    );
+    println!("of 600 packets, odmrp delivers {odmrp} and adaptive {adaptive}");
+    assert!(adaptive > odmrp);
+    Ok(())
+}
+
+mod vm {
+    use netns_testbed::{Need, Radio};
+
+    use super::*;
+    use crate::probe::{PATIENT_SOURCE, expect_all};
+
+    #[test]
+    #[ignore = "needs Debian's kernel"]
+    fn radios_carry_the_stream_in_unicast_frames() -> Result {
+        require!(Need::Hwsim);
+        let mesh = support::start(
+            Topology::line(3).with_radio(Radio::Ibss),
+            &format!("{ADAPTIVE}{PATIENT_SOURCE}"),
+        )?;
+        wait_two_way(&mesh)?;
+        let listener = join(mesh.node(2), GROUP_V4)?;
+        mesh.node(0)
+            .send(Stream::to(GROUP_V4).count(300).rate(100))?;
+        expect_all(&listener, 300)?;
+        assert_eq!(
+            entry(mesh.node(1), "flows", GROUP_V4)?["unicast"][0],
+            mesh.node(2).ipv4().to_string()
+        );
+        // A station's own counter takes in only the frames addressed to it.
+        let station = mesh
+            .node(1)
+            .run(&format!("iw dev wlan0 station get {}", mesh.node(2).mac()))?;
+        let sent = station
+            .lines()
+            .find_map(|line| line.trim().strip_prefix("tx packets:"));
+        assert!(
+            sent.unwrap().trim().parse::<u32>().unwrap() >= 100,
+            "{station}"
+        );
+        Ok(())
+    }
+}
