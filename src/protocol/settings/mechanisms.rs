@@ -204,10 +204,10 @@ pub struct AdaptiveSettings {
 impl Default for AdaptiveSettings {
     fn default() -> Self {
         Self {
-            busy_share: 0.2,
+            busy_share: 0.15,
             horizon: Duration::from_secs(2),
             low_battery: 0.3,
-            target_loss: 0.01,
+            target_loss: 0.02,
         }
     }
 }

@@ -16,6 +16,8 @@ pub struct Tactics {
     pub hop_price: f64,
     /// A flow is silent after this many of its usual gaps.
     pub patience: f64,
+    /// `target-loss` is multiplied by this.
+    pub tolerance: f64,
 }
 
 /// Retries are cheap, and mend the few collisions that there are.
@@ -24,18 +26,22 @@ const QUIET: Tactics = Tactics {
     loyalty: 0.85,
     hop_price: 0.02,
     patience: 2.5,
+    tolerance: 1.0,
 };
-/// Retries would fill the channel and collide in turn.
+/// Retries and helpers would fill the channel, and collide in turn.
 const BUSY: Tactics = Tactics {
     unicast_budget: 0.8,
+    tolerance: 5.0,
     ..QUIET
 };
-/// A broadcast that several neighbours may catch beats retries to one. Every reading is noisy.
+/// A broadcast that several neighbours may catch beats retries to one. Every reading is noisy, and
+/// a node expects less loss than it gets, since the relays that it hears miss packets too.
 const FADING: Tactics = Tactics {
     unicast_budget: 0.5,
     loyalty: 0.7,
     hop_price: 0.07,
     patience: 5.0,
+    tolerance: 0.16,
 };
 
 impl Context<'_> {

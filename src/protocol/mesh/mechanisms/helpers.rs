@@ -80,7 +80,7 @@ impl Context<'_> {
         if self.route.service.is_none() || !self.route.is_running(now) {
             return;
         }
-        let target = self.node.settings.adaptive.target_loss;
+        let target = self.node.settings.adaptive.target_loss * self.tactics().tolerance;
         let helpers = &self.route.helpers;
         let is_tried = |helper: &Helper| now - helper.asked_at > TRIAL;
         let is_useful = |helper: &Helper| {

@@ -51,7 +51,13 @@ impl Context<'_> {
             .iter()
             .flat_map(|branch| &branch.served)
             .any(|(_, service)| service.unicast);
-        let budget = self.tactics().unicast_budget * if was_unicast { 1.15 } else { 1.0 };
+        // One lost fragment spoils its whole datagram, so retries are worth more to a flow in bursts.
+        let bursts = if self.is_fading() {
+            1.0
+        } else {
+            self.route.traffic.burst.round().clamp(1.0, 2.0).powi(2)
+        };
+        let budget = self.tactics().unicast_budget * bursts * if was_unicast { 1.15 } else { 1.0 };
         let has_retries = neighbors.iter().all(|(_, neighbor)| neighbor.has_retries());
         let pays = has_retries && airtime <= budget * broadcast_airtime(self.node, size);
         if !pays && !needs_repeats {
