@@ -20,6 +20,10 @@ umount -l /mnt
 rm -rf /etc/systemd/system/* /lib/systemd/system/*.wants /lib/systemd/system-generators
 mkdir /etc/systemd/system/sysinit.target.wants
 ln -s /lib/systemd/system/systemd-journald.service /etc/systemd/system/sysinit.target.wants
-# Container images forbid services and leave man pages out. man-db's index takes minutes under emulation.
-rm -f /usr/sbin/policy-rc.d /etc/dpkg/dpkg.cfg.d/* /var/lib/man-db/auto-update
+# Container images forbid services and leave man pages out.
+rm -f /usr/sbin/policy-rc.d /etc/dpkg/dpkg.cfg.d/*
+# Under emulation, other packages' file lists and triggers are most of the time that dpkg takes.
+format=$(cat /var/lib/dpkg/info/format)
+mount -t tmpfs -o mode=755 info /var/lib/dpkg/info
+echo "$format" >/var/lib/dpkg/info/format
 exec env -i container=other /lib/systemd/systemd --unit=multi-user.target --show-status=no

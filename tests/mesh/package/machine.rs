@@ -9,16 +9,38 @@ use netns_testbed::{Error, Node, PATIENCE, Result, wait_until};
 
 pub const REPOSITORY: &str = env!("CARGO_MANIFEST_DIR");
 
-/// This build's `odmrpd`, as `scripts/package` packs it.
-pub fn package() -> &'static Path {
+const PROGRAM: &str = env!("CARGO_BIN_EXE_odmrpd");
+const PACKAGES: &str = env!("CARGO_TARGET_TMPDIR");
+
+/// Packs this build's `odmrpd`.
+pub fn build_package() -> Result<PathBuf> {
+    let mut script = Command::new(format!("{REPOSITORY}/scripts/package"));
+    script
+        .args(["--binary", PROGRAM, "--out", PACKAGES])
+        .env("DPKG_DEB_COMPRESSOR_TYPE", "none");
+    Ok(output(&mut script)?.trim_end().into())
+}
+
+/// Packing is slow under emulation, so the native lane's package serves if nothing has changed since.
+fn package() -> &'static Path {
     static PACKAGE: OnceLock<PathBuf> = OnceLock::new();
+    let is_current = |path: &PathBuf| {
+        let mut find = Command::new("find");
+        find.current_dir(REPOSITORY).args([
+            PROGRAM,
+            "config",
+            "packaging",
+            "scripts",
+            "systemd",
+            "-newer",
+        ]);
+        path.extension().is_some_and(|extension| extension == "deb")
+            && output(find.arg(path)).is_ok_and(|newer| newer.is_empty())
+    };
     PACKAGE.get_or_init(|| {
-        let mut script = Command::new(format!("{REPOSITORY}/scripts/package"));
-        script
-            .args(["--binary", env!("CARGO_BIN_EXE_odmrpd")])
-            .args(["--out", env!("CARGO_TARGET_TMPDIR")])
-            .env("DPKG_DEB_COMPRESSOR_TYPE", "none");
-        output(&mut script).unwrap().trim_end().into()
+        let entries = fs::read_dir(PACKAGES).into_iter().flatten().flatten();
+        let current = entries.map(|entry| entry.path()).find(is_current);
+        current.unwrap_or_else(|| build_package().unwrap())
     })
 }
 

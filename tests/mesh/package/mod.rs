@@ -7,16 +7,16 @@ use std::process::Command;
 
 use netns_testbed::{Need, Result, require};
 
-use machine::{REPOSITORY, output, package};
+use machine::{REPOSITORY, build_package, output};
 
 #[test]
 fn the_package_has_the_unit_the_config_man_pages_and_completions() -> Result {
     require!(Need::Tool("dpkg-shlibdeps"), Need::Tool("man"));
-    let folder = tempfile::tempdir()?;
+    let (package, folder) = (build_package()?, tempfile::tempdir()?);
     let shell = |script: &str| {
         let mut shell = Command::new("bash");
         shell.args(["-ec", script]).current_dir(folder.path());
-        output(shell.env("DEB", package()))
+        output(shell.env("DEB", &package))
     };
     shell("dpkg-deb --raw-extract \"$DEB\" root; cd root; md5sum --check DEBIAN/md5sums")?;
     assert!(shell("dpkg-deb --field \"$DEB\" Depends")?.starts_with("libc6 (>= "));
@@ -113,6 +113,13 @@ mod vm {
         assert_eq!(relay.property("NRestarts")?, "1");
         forwards(&mesh, &relay, group(1))?;
         relay.run("journalctl -u odmrpd INTERFACE=wlan0 | grep odmrpd")?;
+
+        let pid = relay.property("MainPID")?;
+        relay.run("dpkg -i odmrpd_*.deb")?;
+        assert_ne!(relay.property("MainPID")?, pid, "an upgrade restarts it");
+        let ask =
+            "setpriv --reuid=nobody --regid=nogroup --groups=odmrpd odmrpd show status --json";
+        assert!(relay.run(ask)?.contains("\"forwarder\": \"tc\""));
 
         relay.run("dpkg --purge odmrpd")?;
         let left = "tc filter show dev wlan0 ingress; ip route show proto 109
