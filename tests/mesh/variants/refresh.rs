@@ -86,7 +86,7 @@ mod vm {
         require!(Need::Hwsim);
         // At no power at all, a radio is heard at -50 dBm.
         let settings = "refresh-interval = '200s'\nquery-jitter = '100ms'
-            prediction = { threshold = -50, critical-period = '6s' }";
+            prediction = { threshold = -50, critical-period = '10s' }";
         let topology = Topology::diamond().with_radio(Radio::Ibss);
         let mesh = build(topology, "fnrlp", settings)?;
         start(&mesh)?;
