@@ -23,7 +23,9 @@ ln -s /lib/systemd/system/systemd-journald.service /etc/systemd/system/sysinit.t
 # Container images forbid services and leave man pages out.
 rm -f /usr/sbin/policy-rc.d /etc/dpkg/dpkg.cfg.d/*
 # Under emulation, other packages' file lists and triggers are most of the time that dpkg takes.
-format=$(cat /var/lib/dpkg/info/format)
-mount -t tmpfs -o mode=755 info /var/lib/dpkg/info
-echo "$format" >/var/lib/dpkg/info/format
+mount -t tmpfs tmp /tmp
+mkdir -p /tmp/dpkg/info /tmp/dpkg/updates
+cp /var/lib/dpkg/status /tmp/dpkg
+cp /var/lib/dpkg/info/format /tmp/dpkg/info
+mount --bind /tmp/dpkg /var/lib/dpkg
 exec env -i container=other /lib/systemd/systemd --unit=multi-user.target --show-status=no
