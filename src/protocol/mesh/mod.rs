@@ -15,10 +15,11 @@ mod upstream;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use super::engine::{Engine, LinkChange};
 use super::node::Node;
-use super::rate_limit::{BURST, Buckets};
+use super::rate_limit::{BURST, Bucket, Buckets};
 use super::timers::Timers;
 use super::{Flow, FlowCounters, Link, Notice, Refusal, Snapshot, Time, is_routable_group};
 use crate::wire::{JoinQuery, Message, Session};
@@ -27,6 +28,8 @@ use route::Route;
 
 /// In routes.
 const CROWD: usize = 256;
+/// One small Hello has every route offered, so offers to newcomers are kept to one in this time.
+const WELCOME_COST: Duration = Duration::from_millis(2);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
@@ -68,6 +71,7 @@ pub struct Mesh {
     timers: Timers<(Flow, Timer)>,
     flags: GroupFlags,
     originators: Buckets<IpAddr>,
+    welcomes: Bucket,
 }
 
 /// One route, with all that acting on it takes. Each file of this module adds its own methods.
@@ -289,9 +293,11 @@ impl Engine for Mesh {
     }
 
     fn on_link(&mut self, node: &mut Node, link: Link, change: LinkChange) {
+        let cost = WELCOME_COST * self.routes.len() as u32;
         match change {
             LinkChange::Found if !mechanisms::topology_change::is_on(node) => {}
             LinkChange::Started if !node.settings.watches_silence() => {}
+            LinkChange::Started if !self.welcomes.spend(node.now, cost, BURST) => {}
             LinkChange::Signal if !mechanisms::prediction::is_critical(node, link) => {}
             _ => self.with_each(node, |_| true, |context| context.on_link(link, change)),
         }

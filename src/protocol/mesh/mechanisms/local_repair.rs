@@ -65,7 +65,8 @@ impl Context<'_> {
 
     pub fn finish_local_repair(&mut self) {
         let was_collecting = std::mem::take(&mut self.route.round.collecting);
-        if !self.is_active() {
+        // Repairs of made-up flows would flood the mesh for as long as their routes last.
+        if !self.is_active() || self.is_lean {
             return;
         }
         if self.route.upstream.is_some() {

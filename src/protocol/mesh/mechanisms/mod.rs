@@ -179,7 +179,7 @@ impl Context<'_> {
 
     /// The upstream of an active node is gone.
     pub(super) fn repair(&mut self) {
-        if self.repairs_by(Repair::Backup) && self.take_backup() {
+        if self.is_lean || self.repairs_by(Repair::Backup) && self.take_backup() {
             return;
         }
         if self.node.settings.watches_silence() {
