@@ -32,9 +32,11 @@ impl Load {
         self.counted * (-(now - self.counted_at).div_duration_f64(MEMORY)).exp()
     }
 
-    /// The share of time, from 0 up. Many drivers measure none, and then it is judged from the flows.
+    /// The share of time, from 0 up. Many drivers measure none, and those that do also count distant
+    /// frames that harm nothing, so the flows heard here have an equal say.
     pub fn busy(&self, now: Time) -> f64 {
+        let counted = COPIES_HEARD * self.counted_by(now) / MEMORY.as_secs_f64();
         self.measured
-            .unwrap_or_else(|| COPIES_HEARD * self.counted_by(now) / MEMORY.as_secs_f64())
+            .map_or(counted, |measured| f64::midpoint(measured, counted))
     }
 }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::action::Refusal;
-use super::event::LinkReading;
+
 use super::types::{Flow, Link};
 
 #[derive(Debug, Clone, Default)]
@@ -26,7 +26,7 @@ pub struct NeighborView {
     pub blacklisted: bool,
     /// The share of its packets that we miss, from Hello history and data counters.
     pub loss: Option<f64>,
-    pub reading: LinkReading,
+
     /// As its Hello tells.
     pub battery: Option<f64>,
     /// We chose it as a multipoint relay.

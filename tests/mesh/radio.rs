@@ -25,7 +25,9 @@ mod vm {
     fn the_kernel_relays_and_paces_a_stream_over_ibss_radios() -> Result {
         require!(Need::Hwsim, Need::MulticastRouting);
         let mesh = support::build(Topology::line(5).with_radio(Radio::Ibss))?;
-        mesh.configure(&format!("{PATIENT_SOURCE}forwarder = 'mroute'"))?;
+        mesh.configure(&format!(
+            "{PATIENT_SOURCE}variant = 'odmrp'\nforwarder = 'mroute'"
+        ))?;
         mesh.configure("data-jitter = '0ms'")?;
         mesh.node(3).configure("data-jitter = '100ms'")?;
         mesh.start_all()?;

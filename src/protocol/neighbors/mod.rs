@@ -331,7 +331,7 @@ impl Neighbors {
                 .map(|hello| hello.hears_us.is_some()),
             blacklisted: neighbor.blacklisted_until > now,
             loss: neighbor.loss(),
-            reading: neighbor.reading,
+
             battery: neighbor.hello.as_ref().and_then(|hello| hello.battery),
             mpr: neighbor.is_relay,
             other_family: neighbor.other_family,

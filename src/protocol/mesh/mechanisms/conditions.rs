@@ -60,7 +60,9 @@ impl Context<'_> {
             return timeout;
         }
         let slowness = broadcast_airtime(self.node, USUAL_PACKET) / 800.0
-            + 4.0 * self.node.load.busy(self.node.now);
+            + 4.0
+                * (self.node.load.busy(self.node.now) - self.node.settings.adaptive.busy_share)
+                    .max(0.0);
         timeout.mul_f64(slowness.clamp(1.0, 4.0))
     }
 

@@ -15,8 +15,8 @@ use crate::wire::{Branch, Service, Ticks};
 
 /// DIFS and the mean backoff, in microseconds.
 const CONTENTION: f64 = 100.0;
-/// A branch that has run for this long has moved out of its siblings' way.
-const LONGEST_TURN: Duration = Duration::from_micros(1800);
+/// A branch that has run for this many broadcasts has moved out of its siblings' way.
+const LONGEST_TURN: u32 = 2;
 /// Turns overlap a little: a packet that takes long to spread meets the next flow's.
 const OVERLAP: f64 = 0.7;
 /// A change in a turn of no more than this is not worth a message.
@@ -50,7 +50,7 @@ impl Context<'_> {
                 },
             ));
             if !downstream.extra {
-                time += downstream.time.min(LONGEST_TURN);
+                time += downstream.time.min(LONGEST_TURN * self.frame_time(None));
             }
         }
         Some(Branch {
@@ -84,6 +84,12 @@ impl Context<'_> {
             None => broadcast_airtime(self.node, size),
         };
         Duration::from_micros((airtime + CONTENTION).min(1e6) as u64)
+    }
+
+    /// Long frames outlast the turns, and the relays that they hold up would then start together.
+    fn tie_break(&self) -> Duration {
+        self.frame_time(None)
+            .saturating_sub(Duration::from_millis(1))
     }
 
     /// A relay that sent a burst's first packet at once would contend with the upstream's next, and miss it.
@@ -120,7 +126,7 @@ impl Context<'_> {
             }
             Some(service) => Wait {
                 least: (Duration::from(service.wait) + self.rest_of_burst(service)).min(jitter),
-                jitter: jitter / 50,
+                jitter: self.tie_break().clamp(jitter / 50, jitter),
             },
         }
     }
