@@ -299,6 +299,13 @@ impl Engine for Mesh {
             LinkChange::Started if !node.settings.watches_silence() => {}
             LinkChange::Started if !self.welcomes.spend(node.now, cost, BURST) => {}
             LinkChange::Signal if !mechanisms::prediction::is_critical(node, link) => {}
+            // Made-up neighbours come and go by the thousand, and each must not cost a visit to every route.
+            LinkChange::Lost
+                if self.routes.len() > CROWD && !mechanisms::topology_change::is_on(node) =>
+            {
+                let uses = |route: &Route| route.uses(link);
+                self.with_each(node, uses, |context| context.on_link(link, change));
+            }
             _ => self.with_each(node, |_| true, |context| context.on_link(link, change)),
         }
     }

@@ -144,6 +144,13 @@ impl Route {
         }
     }
 
+    pub fn uses(&self, link: Link) -> bool {
+        [self.upstream, self.asked].contains(&Some(link))
+            || self.downstream.contains_key(&link)
+            || self.helpers.iter().any(|helper| helper.link == link)
+            || self.round.candidates.iter().any(|c| c.link == link)
+    }
+
     pub fn is_past(&self, sequence: Sequence) -> bool {
         (-LATE_ROUNDS..=0).contains(&sequence.since(self.session.sequence))
             || self.past.contains(&Some(sequence))
