@@ -31,12 +31,12 @@ pub fn run(daemon: Option<PathBuf>) -> Result {
          both with plain sockets.",
         COLUMNS * ROWS
     );
-    let routed = stream("odmrp", daemon.clone(), None)?;
+    let routed = stream("adaptive", daemon.clone(), None)?;
     let flooded = stream("flood", daemon, Some(routed.cut_from))?;
-    println!("\nvariant     arrived  duplicates  longest gap  data frames  control frames");
-    for (variant, Outcome { report, sent, .. }) in [("odmrp", &routed), ("flood", &flooded)] {
+    println!("\nvariant      arrived  duplicates  longest gap  data frames  control frames");
+    for (variant, Outcome { report, sent, .. }) in [("adaptive", &routed), ("flood", &flooded)] {
         println!(
-            "{variant:7}  {:>3} of {PACKETS}  {:>10}  {:>8} ms  {:>11}  {:>14}",
+            "{variant:8}  {:>3} of {PACKETS}  {:>10}  {:>8} ms  {:>11}  {:>14}",
             report.received,
             report.duplicates,
             report.longest_gap.as_millis(),
@@ -48,9 +48,6 @@ pub fn run(daemon: Option<PathBuf>) -> Result {
     let saved = total(&flooded) - total(&routed);
     let share = 100.0 * saved / total(&flooded);
     println!("\nFrames saved against flooding, control included: {saved} ({share:.0}%).");
-    println!(
-        "odmrp mends a cut with its next query, so its gap can be as long as a refresh interval."
-    );
     Ok(())
 }
 
