@@ -68,7 +68,6 @@ fn dispatch(command: Command) -> Outcome {
 }
 
 /// Runs the `odmrpd` command with the process's arguments.
-#[allow(unreachable_code)]
 pub fn main() -> ExitCode {
     match dispatch(Cli::parse().command) {
         Ok(()) => ExitCode::SUCCESS,
