@@ -45,6 +45,11 @@ pub trait Engine: Send {
     fn on_settings(&mut self, _node: &mut Node) {}
 
     fn describe(&self, _node: &Node, _snapshot: &mut Snapshot) {}
+
+    /// How much of `limits.flows` it takes from the other address family.
+    fn routes(&self) -> usize {
+        0
+    }
 }
 
 /// The data path floods by itself.

@@ -38,6 +38,8 @@ pub struct Node {
     /// What this node has promised to admitted flows. The engine keeps it, and Hello tells it.
     pub bandwidth_in_use: BitRate,
     pub stats: Statistics,
+    /// The routes of the other address family.
+    pub routes_elsewhere: usize,
     pub(super) actions: VecDeque<Action>,
     /// Messages to be packed when the event has been handled.
     pub(super) outbox: Vec<(InterfaceId, Vec<u8>)>,
@@ -62,6 +64,7 @@ impl Node {
             load: Load::default(),
             bandwidth_in_use: BitRate(0),
             stats: Statistics::default(),
+            routes_elsewhere: 0,
             actions: VecDeque::new(),
             outbox: Vec::new(),
             delayed: VecDeque::new(),

@@ -41,7 +41,9 @@ impl Router {
                     .for_each(|stack| stack.handle(now, event.clone()));
             }
         };
-        self.stacks[family as usize].handle(now, event);
+        let index = family as usize;
+        self.stacks[index].node.routes_elsewhere = self.stacks[1 - index].routes();
+        self.stacks[index].handle(now, event);
     }
 
     /// Call until `None` after every `handle` and `reconfigure`.

@@ -110,6 +110,10 @@ impl Stack {
         deadlines.into_iter().flatten().min()
     }
 
+    pub fn routes(&self) -> usize {
+        self.engine.routes()
+    }
+
     pub fn describe(&self, now: Time, snapshot: &mut Snapshot) {
         snapshot.neighbors.extend(self.node.neighbors.views(now));
         snapshot.unauthenticated.extend(self.auth.strangers(now));

@@ -186,7 +186,9 @@ impl Mesh {
     /// Makes the flow a route if it has none. False if the table is full.
     fn ensure_route(&mut self, node: &mut Node, session: Session) -> bool {
         let flow = flow_of(&session);
-        if self.routes.len() >= node.settings.limits.flows && !self.routes.contains_key(&flow) {
+        if self.routes.len() + node.routes_elsewhere >= node.settings.limits.flows
+            && !self.routes.contains_key(&flow)
+        {
             node.over_limit("flows");
             return false;
         }
@@ -328,6 +330,10 @@ impl Engine for Mesh {
                 }
             },
         );
+    }
+
+    fn routes(&self) -> usize {
+        self.routes.len()
     }
 
     fn describe(&self, _node: &Node, snapshot: &mut Snapshot) {

@@ -180,7 +180,7 @@ impl Settings {
     }
 }
 
-/// Each holds for one address family.
+/// Each holds for one address family, but the mesh's routes of both count toward `flows`.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Limits {
