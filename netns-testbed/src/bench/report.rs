@@ -150,12 +150,13 @@ impl Display for Report {
             writeln!(
                 f,
                 "{} daemons, up in {:.1} s: {} packets to {} listeners up to {} hops away, \
-                 {} lost, {} duplicates.",
+                 {} lost while routes formed, {} lost later, {} duplicates.",
                 scale.daemons,
                 scale.start_s,
                 scale.sent,
                 scale.listeners,
                 scale.hops,
+                scale.lost_at_start,
                 scale.lost,
                 scale.duplicates
             )

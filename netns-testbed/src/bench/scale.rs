@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 
 use super::Bench;
-use crate::{Error, GROUP_V4, Result, Stream, Topology};
+use crate::{Error, GROUP_V4, Listener, Result, Stream, Topology, wait_until};
 
 const PACKETS: u32 = 500;
 const RATE: u32 = 100;
@@ -22,7 +22,8 @@ pub struct Scale {
     /// To build the mesh and start its daemons.
     pub start_s: f64,
     pub sent: u32,
-    /// Over all listeners.
+    /// Over all listeners: packets that were sent before a listener's route stood, and other losses.
+    pub lost_at_start: usize,
     pub lost: usize,
     pub duplicates: usize,
 }
@@ -45,8 +46,14 @@ pub fn measure(bench: &Bench) -> Result<Scale> {
     let stream = Stream::to(GROUP_V4).count(PACKETS).rate(RATE);
     mesh.node(0).send(stream.ttl(u8::MAX))?;
     let reports = || listeners.iter().map(|listener| listener.report());
-    let lost = || reports().map(|r| PACKETS as usize - r.received).sum();
-    match crate::wait_until(LINGER, || Ok(lost() == 0)) {
+    let first = |listener: &Listener| listener.arrivals().iter().map(|a| a.number as usize).min();
+    let lost_at_start = || listeners.iter().filter_map(first).sum::<usize>();
+    let missing = || {
+        reports()
+            .map(|r| PACKETS as usize - r.received)
+            .sum::<usize>()
+    };
+    match wait_until(LINGER, || Ok(missing() == lost_at_start())) {
         Ok(()) | Err(Error::Timeout(_)) => {}
         Err(error) => return Err(error),
     }
@@ -56,7 +63,8 @@ pub fn measure(bench: &Bench) -> Result<Scale> {
         listeners: listeners.len(),
         start_s,
         sent: PACKETS,
-        lost: lost(),
+        lost_at_start: lost_at_start(),
+        lost: missing().saturating_sub(lost_at_start()),
         duplicates: reports().map(|report| report.duplicates).sum(),
     })
 }
