@@ -8,6 +8,7 @@ mod support;
 
 mod adaptive;
 mod auth;
+mod bench;
 mod clients;
 mod delivery;
 mod hostile;

@@ -1,0 +1,32 @@
+//! The benchmark runs from end to end with tiny counts. No timing is asserted.
+
+use std::fs;
+
+use clap::{Args, Command, FromArgMatches};
+use netns_testbed::bench::Bench;
+use netns_testbed::{Need, Result, require};
+use serde_json::{Value, json};
+
+#[test]
+fn the_benchmark_writes_its_figures_and_its_plot() -> Result {
+    require!(Need::Tool("ethtool"));
+    let out = tempfile::tempdir()?;
+    let tiny = "bench --repeats 1 --bursts 2 --flows 5 --packets 1000 --idle 100ms --daemons 4";
+    let daemon = ["--odmrpd", env!("CARGO_BIN_EXE_odmrpd")];
+    let files = ["--out", out.path().to_str().unwrap()];
+    let words = tiny.split(' ').chain(daemon).chain(files);
+    let matches = Bench::augment_args(Command::new("bench")).get_matches_from(words);
+    Bench::from_arg_matches(&matches).unwrap().run()?;
+
+    let report: Value = serde_json::from_slice(&fs::read(out.path().join("bench.json"))?).unwrap();
+    let (tc, stress, scale) = (&report["speed"][1], &report["stress"][0], &report["scale"]);
+    assert_eq!([&tc["relay"], &tc["sent"]], [&json!("tc"), &json!(202)]);
+    assert!(tc["latency"]["us"]["median"].is_f64(), "{tc}");
+    assert!(report["skipped"]["nrlsmf"].is_string(), "{report}");
+    assert_eq!(report["flows"][0]["flows"], 5);
+    assert_eq!([&stress["lost"], &stress["duplicates"]], [0, 0]);
+    assert!(report["idle"]["resident_bytes"].as_u64() > Some(0));
+    assert_eq!([&scale["listeners"], &scale["lost"]], [3, 0]);
+    assert!(fs::read_to_string(out.path().join("bench.svg"))?.contains("tc-everywhere"));
+    Ok(())
+}
