@@ -17,6 +17,9 @@
 /* Times are nanoseconds of CLOCK_MONOTONIC. A tick is 2^20 of them, and wraps in 32 bits. */
 #define TICKS(time) ((__u32)((time) >> 20))
 
+/* eBPF has no prefetch, but the processor works on past a load whose value is not used. */
+#define PREFETCH(field) ((void)*(volatile typeof(field) *)&(field))
+
 /* IPv4 addresses are mapped into ::ffff:0:0/96. */
 struct address {
 	__u64 half[2];

@@ -11,6 +11,11 @@
 /* With this in the seed, the sieve answers "was it delivered here?" in place of "was it seen?". */
 #define DELIVERY 0x5555555555555555ULL
 
+static __always_inline bool delivered_before(const struct packet *p, const struct node *node)
+{
+	return seen_before(p, hash_packet(p, node->seed ^ DELIVERY), 0);
+}
+
 static __always_inline bool entered_here(const struct packet *p, const struct flow_state *state)
 {
 	return state->last_entered && (__s64)(p->now - state->last_entered) < (__s64)MEMORY;
@@ -106,13 +111,18 @@ static __always_inline int route(struct __sk_buff *skb, struct packet *p, struct
 static __noinline int from_mesh(struct __sk_buff *skb, struct packet *p, const struct node *node,
 				struct passage *way)
 {
+	__u64 hash = hash_packet(p, node->seed);
 	struct flow_state *state = state_of(p);
 	const struct rule *rule = rule_of(&p->flow);
 
 	if (!state || !rule)
 		return TC_ACT_SHOT;
+	/* Each atomic operation below would wait for its own cache miss, one after the other. */
+	PREFETCH(state->last_packet);
+	PREFETCH(state->origin);
+	PREFETCH(rule->deny);
 	count_hop(p, state, way->id);
-	if (entered_here(p, state) || seen_before(p, node->seed, state->packets)) {
+	if (entered_here(p, state) || seen_before(p, hash, state->packets)) {
 		announce(p, state);
 		return drop_duplicate(state);
 	}
@@ -125,7 +135,7 @@ static __noinline int from_mesh(struct __sk_buff *skb, struct packet *p, const s
 	 */
 	__u32 home = home_of(p, node);
 
-	way->deliver = !home && !(node->standby && rule->local && seen_before(p, node->seed ^ DELIVERY, 0));
+	way->deliver = !home && !(node->standby && rule->local && delivered_before(p, node));
 	way->marks = MARK_PACE;
 	return route(skb, p, state, rule, node, way, home);
 }
@@ -152,7 +162,7 @@ static __noinline int from_lan(struct __sk_buff *skb, struct packet *p, const st
 	}
 	announce(p, state);
 	if (!from_host && standby &&
-	    (entered_here(p, state) || (rule->local && seen_before(p, node->seed ^ DELIVERY, 0))))
+	    (entered_here(p, state) || (rule->local && delivered_before(p, node))))
 		return drop_duplicate(state);
 	return forward(skb, p, rule, node, way);
 }

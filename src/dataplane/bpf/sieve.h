@@ -67,18 +67,38 @@ static __always_inline __u64 hash_flow(const struct flow *flow, __u64 seed)
 	return mix(mix(seed, flow->source.half[0]), flow->source.half[1]);
 }
 
-/* Whether a copy of the packet came lately. If not, this one is remembered. */
-__noinline int seen_before(const struct packet *p, __u64 seed, __u32 position)
+static __always_inline struct bucket *bucket_of(__u64 hash)
 {
-	if (!p)
-		return false;
+	__u32 index = (hash >> 40) % BUCKETS;
+
+	return bpf_map_lookup_elem(&sieve, &index);
+}
+
+/* The packet's hash for the sieve. Its bucket is seldom in the cache, and so is sent for now. */
+static __noinline __u64 hash_packet(const struct packet *p, __u64 seed)
+{
 	__u64 hash = mix(hash_flow(&p->flow, seed), p->identity << 16 ^ p->length);
 
 	for (int i = 0; i < 4; i++)
 		hash = mix(hash, p->payload.quads[i]);
 
-	__u32 index = (hash >> 40) % BUCKETS, tick = TICKS(p->now), way;
-	struct bucket *bucket = bpf_map_lookup_elem(&sieve, &index);
+	const struct bucket *bucket = bucket_of(hash);
+
+	if (bucket) {
+		PREFETCH(bucket->oldest);
+		PREFETCH(bucket->hash[WAYS - 1]);
+		PREFETCH(bucket->seen[WAYS - 1].tick);
+	}
+	return hash;
+}
+
+/* Whether a copy of the packet came lately. If not, this one is remembered. */
+__noinline int seen_before(const struct packet *p, __u64 hash, __u32 position)
+{
+	if (!p)
+		return false;
+	struct bucket *bucket = bucket_of(hash);
+	__u32 tick = TICKS(p->now), way;
 	/* A fast flow's counter wraps within a slice: trust three quarters of its range. */
 	__s32 reach = p->v6 ? 0xc000 : 0xc00;
 	bool seen = false;
