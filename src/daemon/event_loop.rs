@@ -24,6 +24,7 @@ const SETTLE: Duration = Duration::from_millis(20);
 pub const RETRY: Duration = Duration::from_secs(5);
 
 pub struct Inputs {
+    alarm: host::Alarm,
     terminate: Signal,
     interrupt: Signal,
     hangup: Signal,
@@ -33,6 +34,7 @@ pub struct Inputs {
 impl Inputs {
     pub fn open() -> io::Result<Self> {
         Ok(Self {
+            alarm: host::Alarm::open()?,
             terminate: signal(SignalKind::terminate())?,
             interrupt: signal(SignalKind::interrupt())?,
             hangup: signal(SignalKind::hangup())?,
@@ -68,7 +70,7 @@ impl Daemon {
             }
             tokio::select! {
                 () = ready(()), if busy => {}
-                () = tokio::time::sleep(self.next_deadline() - host::now()) => {}
+                () = inputs.alarm.until(self.next_deadline()) => {}
                 () = poll_fn(|context| self.poll_sockets(context, &caller)) => {}
                 Some(call) = calls.recv() => self.answer(call),
                 Some(()) = inputs.network.next() => {

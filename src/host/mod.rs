@@ -1,14 +1,17 @@
 //! What the daemon learns from, and asks of, the machine that it runs on.
 
+mod alarm;
 pub mod checksum;
 mod device;
 pub mod membership;
+pub mod memory;
 mod netlink;
 pub mod privileges;
 pub mod readings;
 pub mod route;
 mod sockets;
 
+pub use alarm::Alarm;
 pub use device::{Device, Mac};
 pub use netlink::{Netlink, watch_network};
 pub use sockets::{ControlPort, FrameSocket, set_option};
