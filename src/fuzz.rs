@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::config::{Config, Document, LanKeys, decode, parse_key};
 use crate::daemon::{Lan, lan_message};
 use crate::host::{checksum, membership, readings};
-use crate::protocol::ordeal::{Ordeal, Step};
+use crate::protocol::random_steps::{LineOfThree, Step};
 use crate::protocol::{Flow, Time, Variant, is_routable_group};
 use crate::sim::{ScenarioFile, Trace};
 use crate::wire::Message;
@@ -43,10 +43,10 @@ pub fn router(bytes: &[u8]) {
         return;
     };
     let variant = Variant::ALL[usize::from(variant) % Variant::ALL.len()];
-    let mut ordeal = Ordeal::new(variant, flags & 1 != 0, flags & 2 != 0);
+    let mut line = LineOfThree::new(variant, flags & 1 != 0, flags & 2 != 0);
     while let Some((&[kind, node, a, b], tail)) = rest.split_first_chunk() {
         rest = tail;
-        ordeal.take(match kind % 4 {
+        line.take(match kind % 4 {
             0 => {
                 let bytes = rest.split_off(..rest.len().min(b.into()));
                 Step::Packet(node, a, bytes.unwrap_or_default().to_vec())
@@ -56,7 +56,7 @@ pub fn router(bytes: &[u8]) {
             _ => Step::Wait(a),
         });
     }
-    ordeal.finish();
+    line.finish();
 }
 
 /// IP packets: IGMP and MLD with the querier behind them, gateway beacons, and held UDP.

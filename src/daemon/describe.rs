@@ -150,7 +150,7 @@ impl Daemon {
             bit_rate_bps: readings.link().bit_rate.map(|rate| rate.0),
             battery: view.battery,
             mpr: view.mpr,
-            other_family: view.other_family,
+            other_family: view.other_protocol,
             readings: report::LinkReadings {
                 signal_dbm: reading(readings.signal, |signal| signal.0),
                 bit_rate_bps: reading(readings.bit_rate, |rate| rate.0),

@@ -119,7 +119,7 @@ impl Daemon {
     fn log_notice(&self, notice: &Notice) {
         match notice {
             Notice::OneWayLink(link)
-            | Notice::OtherFamily(link)
+            | Notice::OtherProtocol(link)
             | Notice::Unauthenticated(link) => {
                 let interface = self.name_of(link.interface);
                 tracing::warn!(interface, neighbor = %link.address, "{notice}");

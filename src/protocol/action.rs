@@ -46,10 +46,7 @@ impl Forwarding {
         Self {
             gate,
             interfaces,
-            wait: Wait {
-                least: Duration::ZERO,
-                jitter,
-            },
+            wait: Wait::up_to(jitter),
             unicast: Vec::new(),
         }
     }
@@ -76,6 +73,15 @@ impl Gate {
 pub struct Wait {
     pub least: Duration,
     pub jitter: Duration,
+}
+
+impl Wait {
+    pub fn up_to(jitter: Duration) -> Self {
+        Self {
+            least: Duration::ZERO,
+            jitter,
+        }
+    }
 }
 
 /// The constraint that kept a flow out of the mesh.
@@ -140,7 +146,7 @@ impl fmt::Display for Refusal {
 pub enum Notice {
     OneWayLink(Link),
     /// A tree protocol heard a mesh one, or the reverse.
-    OtherFamily(Link),
+    OtherProtocol(Link),
     Unauthenticated(Link),
     Refused(Flow, Refusal),
     /// Names the key under `[limits]`.
@@ -155,7 +161,7 @@ impl fmt::Display for Notice {
                 "neighbour {} does not hear this node; routing round it",
                 link.address
             ),
-            Self::OtherFamily(link) => write!(
+            Self::OtherProtocol(link) => write!(
                 f,
                 "neighbour {} runs a variant that cannot route with ours; give both nodes an ODMRP variant, or the same tree protocol",
                 link.address

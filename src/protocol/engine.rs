@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use super::mesh::Mesh;
 use super::node::Node;
 use super::tree::{Emcr, Maodv, Trees};
-use super::{EngineKind, Flow, FlowCounters, Link, Snapshot, Time};
+use super::{EngineKind, Flow, FlowCounters, Link, Settings, Snapshot, Time};
 use crate::wire::Message;
 
 /// A change in the neighbour table.
@@ -57,9 +57,9 @@ struct Flood;
 
 impl Engine for Flood {}
 
-pub fn new_engine(kind: EngineKind) -> Box<dyn Engine> {
-    match kind {
-        EngineKind::Mesh => Box::<Mesh>::default(),
+pub fn new_engine(settings: &Settings) -> Box<dyn Engine> {
+    match settings.variant.engine() {
+        EngineKind::Mesh => Box::new(Mesh::new(settings)),
         EngineKind::SourceTree => Box::<Trees<Emcr>>::default(),
         EngineKind::SharedTree => Box::<Trees<Maodv>>::default(),
         EngineKind::Flood => Box::new(Flood),

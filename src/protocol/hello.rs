@@ -4,27 +4,33 @@ use std::time::Duration;
 
 use rand::RngExt;
 
+use super::mesh::Need;
 use super::neighbors::select_relays;
 use super::node::{Node, kilobits, percent};
-use super::{InterfaceId, Time};
+use super::{InterfaceId, Settings, Time};
 use crate::wire::{Hello, LinkState, Sequence};
 
 /// So many Hellos go in quick succession at the start, which is as many as links, two-hop neighbours
 /// and relay choices take to be known.
 const QUICK_START: u32 = 4;
-/// In neighbours.
+/// Those Hellos are one in so many parts of the interval apart, and the first waits up to half that.
+const QUICK_PARTS: u32 = 8;
+/// A Hello is early by up to one in so many parts of the interval: at random, so that neighbours do
+/// not send in step, or to share a packet (RFC 5148 section 5.4).
+const JITTER_PARTS: u32 = 4;
+/// With more neighbours than this, a node that rates links sends its Hellos less often.
 const CROWD: f64 = 14.0;
 /// Octets of a packet that are not the list of neighbours: headers, fields and the largest seal.
 const RESERVED: usize = 340;
 
 #[derive(Debug, Default)]
-pub struct Greeter {
+pub struct HelloSender {
     due: Option<Time>,
     sent: u32,
     sequence: Sequence,
 }
 
-impl Greeter {
+impl HelloSender {
     /// Call when an interface has come or gone, or the settings have changed.
     pub fn restart(&mut self, node: &mut Node) {
         let interval = node.settings.hello_interval;
@@ -33,7 +39,7 @@ impl Greeter {
         }
         self.sent = 0;
         self.due = (!interval.is_zero() && !node.interfaces.is_empty())
-            .then(|| node.now + node.jitter(interval / 16));
+            .then(|| node.now + node.jitter(interval / (2 * QUICK_PARTS)));
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
@@ -45,7 +51,7 @@ impl Greeter {
         let interval = node.settings.hello_interval;
         let may_share = !node.outbox.is_empty() && self.sent >= QUICK_START;
         let early = if may_share {
-            interval / 4
+            interval / JITTER_PARTS
         } else {
             Duration::ZERO
         };
@@ -56,11 +62,11 @@ impl Greeter {
         self.sent = self.sent.saturating_add(1);
         self.sequence = self.sequence.next();
         let period = if self.sent < QUICK_START {
-            interval / 8
+            interval / QUICK_PARTS
         } else {
             interval.mul_f64(stretch(node))
         };
-        self.due = Some(due.max(node.now) + (period - node.jitter(period / 4)));
+        self.due = Some(due.max(node.now) + (period - node.jitter(period / JITTER_PARTS)));
 
         node.neighbors.update_change_ratio();
         node.neighbors.update_channel();
@@ -74,6 +80,7 @@ impl Greeter {
 
     fn hello(&self, node: &Node, id: InterfaceId, selects_relays: bool) -> Hello {
         let interface = node.interfaces[&id];
+        // An address and its octet of link state.
         let entry_size = if interface.address.is_ipv4() { 5 } else { 17 };
         let room =
             (interface.mtu.saturating_sub(RESERVED) / entry_size).clamp(1, Hello::MAX_NEIGHBORS);
@@ -93,7 +100,7 @@ impl Greeter {
             .skip(skip)
             .take(count.min(room))
             .map(|(link, neighbor)| {
-                let reception = (15.0 * (1.0 - neighbor.loss().unwrap_or(0.0))).round() as u8;
+                let reception = LinkState::reception_of(1.0 - neighbor.loss().unwrap_or(0.0));
                 (
                     link.address,
                     LinkState {
@@ -121,7 +128,7 @@ impl Greeter {
 /// In a crowd, links that are priced are many and one matters less, while Hellos cost most.
 fn stretch(node: &Node) -> f64 {
     let settings = &node.settings;
-    let crowding = if settings.keeps_branches() {
+    let crowding = if settings.needs(Need::LastingNeighbors) {
         node.neighbors.iter().len() as f64 / CROWD
     } else {
         1.0
@@ -130,7 +137,7 @@ fn stretch(node: &Node) -> f64 {
         .min(
             settings
                 .neighbor_timeout()
-                .div_duration_f64(3 * settings.hello_interval),
+                .div_duration_f64(Settings::HELLOS_TO_TIME_OUT * settings.hello_interval),
         )
         .max(1.0)
 }
@@ -144,7 +151,7 @@ fn choose_relays(node: &mut Node) -> bool {
     };
     let relays = node
         .settings
-        .uses_mpr()
+        .needs(Need::MultipointRelays)
         .then(|| select_relays(&node.neighbors, is_us, node.settings.mpr.coverage))
         .flatten();
     let chosen = relays.is_some();

@@ -12,7 +12,7 @@ mod mesh;
 mod neighbors;
 mod node;
 #[cfg(any(test, fuzzing))]
-pub mod ordeal;
+pub mod random_steps;
 mod rate_limit;
 mod router;
 mod settings;

@@ -29,6 +29,8 @@ pub struct Interface {
 pub struct Node {
     pub now: Time,
     pub settings: Settings,
+    /// `Settings::sample_interval`, which is needed for every sample.
+    pub sample_interval: Duration,
     pub rng: ChaCha8Rng,
     pub interfaces: BTreeMap<InterfaceId, Interface>,
     pub neighbors: Neighbors,
@@ -55,6 +57,7 @@ impl Node {
     pub fn new(settings: Settings, rng: ChaCha8Rng) -> Self {
         Self {
             now: Time::default(),
+            sample_interval: settings.sample_interval(),
             settings,
             rng,
             interfaces: BTreeMap::new(),
@@ -73,6 +76,12 @@ impl Node {
             next_send: Time::default(),
             noticed: VecDeque::new(),
         }
+    }
+
+    /// Gives the old ones.
+    pub(super) fn replace_settings(&mut self, settings: Settings) -> Settings {
+        self.sample_interval = settings.sample_interval();
+        std::mem::replace(&mut self.settings, settings)
     }
 
     /// This node's name in the mesh. `None` while no interface is up.
@@ -207,14 +216,27 @@ impl Node {
         self.notice(Notice::LimitReached(key));
     }
 
+    /// Stops taking routes from a neighbour that has acknowledged none of our tries.
+    pub fn blacklist(&mut self, link: Link) {
+        let Some(neighbor) = self.neighbors.get_mut(link) else {
+            return;
+        };
+        neighbor.blacklisted_until = self.now + self.settings.blacklist_timeout;
+        // One whose Hellos say that it hears us has only moved away, which is no fault to warn of.
+        let is_tree = self.settings.variant.engine() != super::EngineKind::Mesh;
+        if !neighbor.is_symmetric() && (neighbor.hello.is_some() || !is_tree) {
+            self.notice(Notice::OneWayLink(link));
+        }
+    }
+
     /// Warns once of a neighbour whose protocol cannot route with ours.
-    pub fn heard_other_family(&mut self, link: Link) {
+    pub fn heard_other_protocol(&mut self, link: Link) {
         if self
             .neighbors
             .get_mut(link)
-            .is_some_and(|neighbor| !std::mem::replace(&mut neighbor.other_family, true))
+            .is_some_and(|neighbor| !std::mem::replace(&mut neighbor.other_protocol, true))
         {
-            self.notice(Notice::OtherFamily(link));
+            self.notice(Notice::OtherProtocol(link));
         }
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
+use super::mesh::Need;
 use super::stack::Stack;
 use super::{Action, Event, Family, Keyring, Settings, Snapshot, Statistics, Time};
 
@@ -81,12 +82,12 @@ impl Router {
 
     /// How often the driver reads the data path's counters.
     pub fn sample_interval(&self) -> Duration {
-        self.settings().sample_interval()
+        self.stacks[0].node.sample_interval
     }
 
     /// Whether any mechanism in use decides by `Event::Readings` or `Event::LinkReading`.
     pub fn uses_readings(&self) -> bool {
-        self.settings().uses_readings()
+        self.settings().needs(Need::Readings)
     }
 
     pub fn snapshot(&self, now: Time) -> Snapshot {

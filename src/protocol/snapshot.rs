@@ -32,7 +32,7 @@ pub struct NeighborView {
     /// We chose it as a multipoint relay.
     pub mpr: bool,
     /// It runs a tree protocol where we run a mesh one, or the reverse.
-    pub other_family: bool,
+    pub other_protocol: bool,
 }
 
 /// One flow's place in the mesh, or in its source's tree.

@@ -6,7 +6,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::auth::Authenticator;
 use super::engine::{Engine, LinkChange, new_engine};
-use super::hello::Greeter;
+use super::hello::HelloSender;
 use super::node::{Interface, Node};
 use super::{
     Action, Event, Family, Flow, FlowCounters, InterfaceId, Link, LinkReading, Settings, Snapshot,
@@ -23,17 +23,17 @@ pub struct Stack {
     pub node: Node,
     pub auth: Authenticator,
     engine: Box<dyn Engine>,
-    greeter: Greeter,
+    hellos: HelloSender,
 }
 
 impl Stack {
     pub fn new(settings: Settings, rng: ChaCha8Rng) -> Self {
-        let engine = new_engine(settings.variant.engine());
+        let engine = new_engine(&settings);
         Self {
             node: Node::new(settings, rng),
             auth: Authenticator::default(),
             engine,
-            greeter: Greeter::default(),
+            hellos: HelloSender::default(),
         }
     }
 
@@ -82,14 +82,14 @@ impl Stack {
 
     pub fn reconfigure(&mut self, now: Time, settings: Settings) {
         self.node.now = now;
-        let old = std::mem::replace(&mut self.node.settings, settings);
+        let old = self.node.replace_settings(settings);
         if old.hello_interval != self.node.settings.hello_interval {
-            self.greeter.restart(&mut self.node);
+            self.hellos.restart(&mut self.node);
         }
         if old.variant.engine() == self.node.settings.variant.engine() {
             self.engine.on_settings(&mut self.node);
         } else {
-            self.engine = new_engine(self.node.settings.variant.engine());
+            self.engine = new_engine(&self.node.settings);
             self.node.withdraw_rules();
             self.node.bandwidth_in_use = Default::default();
             for group in self.node.members.keys().copied().collect::<Vec<_>>() {
@@ -102,7 +102,7 @@ impl Stack {
     pub fn next_deadline(&self) -> Option<Time> {
         let deadlines = [
             self.engine.next_deadline(),
-            self.greeter.next_deadline(),
+            self.hellos.next_deadline(),
             self.node.next_deadline(),
             self.node.neighbors.next_deadline(),
             self.auth.next_deadline(),
@@ -126,7 +126,7 @@ impl Stack {
             None => self.node.interfaces.remove(&id),
         };
         if old != interface {
-            self.greeter.restart(&mut self.node);
+            self.hellos.restart(&mut self.node);
         }
         if interface.is_none() {
             let lost = self
@@ -239,13 +239,13 @@ impl Stack {
             Message::Hello(hello)
                 if hello.protocol != node.settings.variant.engine().protocol() =>
             {
-                node.heard_other_family(from)
+                node.heard_other_protocol(from)
             }
             Message::Hello(hello) => {
                 node.neighbors
                     .get_mut(from)
                     .into_iter()
-                    .for_each(|neighbor| neighbor.other_family = false);
+                    .for_each(|neighbor| neighbor.other_protocol = false);
                 if hello.starting {
                     self.engine.on_link(node, from, LinkChange::Started);
                 }
@@ -256,7 +256,7 @@ impl Stack {
 
     /// Packs the messages that this event gave into as few packets as the MTU allows.
     fn flush(&mut self) {
-        self.greeter.poll(&mut self.node);
+        self.hellos.poll(&mut self.node);
         let mut messages = std::mem::take(&mut self.node.outbox);
         messages.sort_by_key(|(interface, _)| *interface);
         for batch in messages.chunk_by(|a, b| a.0 == b.0) {

@@ -54,3 +54,14 @@ impl<K: Ord + Copy> Timers<K> {
         Some(key)
     }
 }
+
+impl<Owner: Ord + Copy, Kind: Ord + Copy + Default> Timers<(Owner, Kind)> {
+    /// Cancels all of one owner's timers. The default kind must be the first in order.
+    pub fn cancel_all(&mut self, owner: Owner) {
+        while let Some((&key, _)) = self.by_key.range((owner, Kind::default())..).next()
+            && key.0 == owner
+        {
+            self.cancel(key);
+        }
+    }
+}

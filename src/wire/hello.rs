@@ -44,6 +44,19 @@ pub struct LinkState {
     pub reception: u8,
 }
 
+impl LinkState {
+    const ALL_ARRIVE: f64 = 15.0;
+
+    /// A share from 0 to 1, as `reception` holds it.
+    pub fn reception_of(share: f64) -> u8 {
+        (Self::ALL_ARRIVE * share).round() as u8
+    }
+
+    pub fn share_received(self) -> f64 {
+        f64::from(self.reception) / Self::ALL_ARRIVE
+    }
+}
+
 impl Value for LinkState {
     fn read(bytes: &[u8]) -> Option<Self> {
         u8::read(bytes).map(|bits| Self {

@@ -94,6 +94,24 @@ impl JoinQuery {
         }
     }
 
+    /// This round's query, as if it had come the way that `earlier` did.
+    pub fn by_way_of(&self, earlier: &Self) -> Self {
+        Self {
+            hop_count: earlier.hop_count,
+            path: earlier.path.clone(),
+            cost: earlier.cost,
+            ..self.clone()
+        }
+    }
+
+    /// Makes it the next node's copy of a query that came with `hop_limit`.
+    pub fn pass_on(&mut self, hop_limit: u8) {
+        self.hop_count = self.hop_count.saturating_add(1);
+        self.hop_limit = hop_limit.saturating_sub(1);
+        // It describes only the sender.
+        self.branch = None;
+    }
+
     pub(super) fn read(message: &Message<'_>) -> Result<Self, Malformed> {
         let fuzzy = match message.field(FUZZY_POLICY)? {
             None => None,

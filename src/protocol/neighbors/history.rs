@@ -42,11 +42,16 @@ impl History {
     }
 }
 
-#[test]
-fn gaps_count_as_loss_across_the_wrap_and_a_restart_does_not() {
-    let history = History::new(Sequence(65534))
-        .after(Sequence(65535))
-        .after(Sequence(1));
-    assert_eq!(history.loss(), 0.25);
-    assert_eq!(history.after(Sequence(30000)).loss(), 0.0);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn gaps_count_as_loss_across_the_wrap_and_a_restart_does_not() {
+        let history = History::new(Sequence(65534))
+            .after(Sequence(65535))
+            .after(Sequence(1));
+        assert_eq!(history.loss(), 0.25);
+        assert_eq!(history.after(Sequence(30000)).loss(), 0.0);
+    }
 }

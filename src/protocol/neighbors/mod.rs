@@ -24,6 +24,12 @@ const QUIET_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_LISTS: usize = 256;
 /// The weight of one batch of data packets in a link's loss.
 const DATA_LOSS_GAIN: f64 = 0.25;
+/// A floor under the time between sweeps, which bounds the work when a full table expires one by one.
+const SWEEP_INTERVAL: Duration = Duration::from_millis(20);
+/// The channel counts as fading once most signals stray by this many dB from reading to reading,
+/// and until they stray by less than the second. Whole-dBm rounding and motion stay under both.
+const FADING_BEGINS: f64 = 1.6;
+const FADING_ENDS: f64 = 1.2;
 
 #[derive(Debug, Default)]
 pub struct Neighbor {
@@ -34,7 +40,7 @@ pub struct Neighbor {
     pub signal: SignalHistory,
     /// We chose it as a multipoint relay.
     pub is_relay: bool,
-    pub other_family: bool,
+    pub other_protocol: bool,
     pub queries: Bucket,
     data_loss: Option<f64>,
 }
@@ -127,9 +133,7 @@ impl Neighbor {
             history: old.map_or(History::new(hello.sequence), |old| {
                 old.history.after(hello.sequence)
             }),
-            hears_us: us
-                .map(|state| f64::from(state.reception) / 15.0)
-                .or(old_hears_us),
+            hears_us: us.map(|state| state.share_received()).or(old_hears_us),
             passes_us_over: us.map_or(old_passes_us_over, |state| {
                 hello.selects_relays && state.symmetric && !state.relay
             }),
@@ -253,13 +257,12 @@ impl Neighbors {
             .filter(|(_, neighbor)| neighbor.hello.is_some())
             .map(|(link, _)| link)
             .collect();
-        // A floor under the next sweep bounds the work when a full table expires one by one.
         self.sweep_at = self
             .table
             .values()
             .map(Neighbor::expires)
             .min()
-            .map(|at| at.max(now + Duration::from_millis(20)));
+            .map(|at| at.max(now + SWEEP_INTERVAL));
         lost
     }
 
@@ -302,11 +305,10 @@ impl Neighbors {
             .collect();
         slopes.sort_by(f64::total_cmp);
         self.usual_fall = slopes.get(slopes.len() / 2).copied().unwrap_or(0.0);
-        // In dB. Whole-dBm rounding and motion stay under both.
         let border = if self.channel == Channel::Fading {
-            1.2
+            FADING_ENDS
         } else {
-            1.6
+            FADING_BEGINS
         };
         self.channel = match noises.get(noises.len() / 2) {
             None => Channel::Unknown,
@@ -331,10 +333,9 @@ impl Neighbors {
                 .map(|hello| hello.hears_us.is_some()),
             blacklisted: neighbor.blacklisted_until > now,
             loss: neighbor.loss(),
-
             battery: neighbor.hello.as_ref().and_then(|hello| hello.battery),
             mpr: neighbor.is_relay,
-            other_family: neighbor.other_family,
+            other_protocol: neighbor.other_protocol,
         })
     }
 }

@@ -12,6 +12,14 @@ use crate::protocol::{Dbm, Time};
 const MAX_SAMPLES: usize = 32;
 /// In seconds.
 const SLOPE_WINDOW: f64 = 2.5;
+/// Nodes turn, so any signal is taken to fall at this share of the usual rate at least.
+const LEAST_FALL: f64 = 0.3;
+/// In dB. A smaller fall may be one step of the reading.
+const LEAST_DROP: f64 = 1.5;
+/// A slope counts as real if it is this many standard errors from zero.
+const SIGNIFICANCE: f64 = 3.0;
+/// A noisy sample less the mean of two others has this many times the variance of one.
+const STRAY_VARIANCE: f64 = 1.5;
 
 #[derive(Debug, Default)]
 pub struct SignalHistory {
@@ -40,9 +48,9 @@ impl SignalHistory {
         self.slope = Line::fit(&points[points.partition_point(|(t, _)| *t < since)..])
             .map(|line| line.slope);
         // Each sample against the mean of the two beside it, which leaves out any steady rise or fall.
-        let strays = points
-            .windows(3)
-            .map(|three| (three[1].1 - f64::midpoint(three[0].1, three[2].1)).powi(2) / 1.5);
+        let strays = points.windows(3).map(|three| {
+            (three[1].1 - f64::midpoint(three[0].1, three[2].1)).powi(2) / STRAY_VARIANCE
+        });
         self.noise =
             (points.len() >= 3).then(|| (strays.sum::<f64>() / (points.len() - 2) as f64).sqrt());
     }
@@ -68,12 +76,12 @@ impl SignalHistory {
     }
 
     /// The dBm that a steady signal will have at `time`. One whose slope is not known yet is taken to
-    /// fall at `usual_fall`, and any at a part of that: nodes turn.
+    /// fall at `usual_fall`.
     pub fn expected(&self, time: Time, usual_fall: f64) -> Option<f64> {
         let (at, last) = self.samples.back()?;
         let fall = self
             .slope
-            .map_or(usual_fall, |slope| (-slope).max(0.3 * usual_fall));
+            .map_or(usual_fall, |slope| (-slope).max(LEAST_FALL * usual_fall));
         Some(f64::from(last.0) - fall * (time - *at).as_secs_f64())
     }
 
@@ -93,7 +101,7 @@ impl SignalHistory {
 fn is_falling(points: &[(f64, f64)]) -> bool {
     Line::fit(points).is_some_and(|line| {
         line.is_significant(points)
-            && line.at(points[0].0) - line.at(points[points.len() - 1].0) > 1.5
+            && line.at(points[0].0) - line.at(points[points.len() - 1].0) > LEAST_DROP
     })
 }
 
@@ -149,11 +157,11 @@ impl Line {
         })
     }
 
-    /// Whether the slope is over three standard errors from zero.
     fn is_significant(&self, points: &[(f64, f64)]) -> bool {
         let residuals: f64 = points.iter().map(|(t, y)| (y - self.at(*t)).powi(2)).sum();
         points.len() >= 3
-            && self.slope.abs() > 3.0 * (residuals / (points.len() - 2) as f64 / self.spread).sqrt()
+            && self.slope.abs()
+                > SIGNIFICANCE * (residuals / (points.len() - 2) as f64 / self.spread).sqrt()
     }
 
     fn at(&self, t: f64) -> f64 {

@@ -1,7 +1,7 @@
 //! Every key of the router, with its default. `docs/configuration.md` explains them.
 
+pub(super) mod check;
 mod groups;
-mod mechanisms;
 mod names;
 mod trees;
 mod validate;
@@ -13,161 +13,162 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::BitRate;
-
-pub use groups::{GroupPolicy, GroupSettings};
-pub use mechanisms::*;
-pub(crate) use names::named_enum;
-pub use trees::{BranchSettings, EmcrSettings, MaodvSettings};
-pub use validate::BadSetting;
-pub use variant::{
-    Admission, EngineKind, ForwardingFlag, QueryFilter, Refresh, Repair, Upstream, Variant,
+use super::mesh::{
+    self, Admission, Mechanism, Need, QueryFilter, Refresh, Repair, UpstreamChoice, plain,
 };
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-pub struct Settings {
-    pub variant: Variant,
+pub use check::BadSetting;
+pub use groups::{GroupPolicy, GroupSettings};
+pub(crate) use names::named_enum;
+pub use trees::{BranchSettings, EmcrSettings, MaodvSettings};
+pub use variant::{EngineKind, ForwardingFlag, Variant};
 
-    pub query_filters: Vec<QueryFilter>,
-    pub upstream: Upstream,
-    pub refresh: Refresh,
-    pub repair: Vec<Repair>,
-    pub admission: Admission,
-    pub forwarding_flag: ForwardingFlag,
-    pub unicast_frames: bool,
+/// Declares [`Settings`], with a field for the table of each registered mechanism.
+macro_rules! declare_settings {
+    ($($table:ident: $type:ty,)+) => {
+        #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+        #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+        pub struct Settings {
+            pub variant: Variant,
 
-    #[serde(with = "humantime_serde")]
-    pub data_jitter: Duration,
-    #[serde(with = "humantime_serde")]
-    pub refresh_interval: Duration,
-    #[serde(with = "humantime_serde")]
-    pub min_refresh_interval: Duration,
-    /// Three refresh intervals if unset.
-    #[serde(with = "humantime_serde")]
-    pub forwarding_timeout: Option<Duration>,
-    #[serde(with = "humantime_serde")]
-    pub source_timeout: Duration,
-    #[serde(with = "humantime_serde")]
-    pub first_packet_wait: Duration,
-    #[serde(with = "humantime_serde")]
-    pub query_jitter: Duration,
-    #[serde(with = "humantime_serde")]
-    pub reply_delay: Duration,
-    #[serde(with = "humantime_serde")]
-    pub ack_timeout: Duration,
-    pub reply_transmissions: u8,
-    #[serde(with = "humantime_serde")]
-    pub blacklist_timeout: Duration,
-    pub hop_limit: u8,
-    /// Zero turns Hello off.
-    #[serde(with = "humantime_serde")]
-    pub hello_interval: Duration,
-    /// A few Hello intervals if unset.
-    #[serde(with = "humantime_serde")]
-    pub neighbor_timeout: Option<Duration>,
+            pub query_filters: Vec<Mechanism<dyn QueryFilter>>,
+            pub upstream: Mechanism<dyn UpstreamChoice>,
+            pub refresh: Mechanism<dyn Refresh>,
+            pub repair: Vec<Mechanism<dyn Repair>>,
+            pub admission: Mechanism<dyn Admission>,
+            pub forwarding_flag: ForwardingFlag,
+            pub unicast_frames: bool,
 
-    /// The radio's bit rate, where no reading tells it.
-    pub channel_capacity: BitRate,
+            #[serde(with = "humantime_serde")]
+            pub data_jitter: Duration,
+            #[serde(with = "humantime_serde")]
+            pub refresh_interval: Duration,
+            #[serde(with = "humantime_serde")]
+            pub min_refresh_interval: Duration,
+            /// Three refresh intervals if unset.
+            #[serde(with = "humantime_serde")]
+            pub forwarding_timeout: Option<Duration>,
+            #[serde(with = "humantime_serde")]
+            pub source_timeout: Duration,
+            #[serde(with = "humantime_serde")]
+            pub first_packet_wait: Duration,
+            #[serde(with = "humantime_serde")]
+            pub query_jitter: Duration,
+            #[serde(with = "humantime_serde")]
+            pub reply_delay: Duration,
+            #[serde(with = "humantime_serde")]
+            pub ack_timeout: Duration,
+            pub reply_transmissions: u8,
+            #[serde(with = "humantime_serde")]
+            pub blacklist_timeout: Duration,
+            pub hop_limit: u8,
+            /// Zero turns Hello off.
+            #[serde(with = "humantime_serde")]
+            pub hello_interval: Duration,
+            /// A few Hello intervals if unset.
+            #[serde(with = "humantime_serde")]
+            pub neighbor_timeout: Option<Duration>,
 
-    pub fuzzy: FuzzySettings,
-    pub feedback: FeedbackSettings,
-    pub prediction: PredictionSettings,
-    pub mpr: MprSettings,
-    pub ncr: NcrSettings,
-    pub qos: QosSettings,
-    pub maodv: MaodvSettings,
-    pub emcr: EmcrSettings,
-    pub adaptive: AdaptiveSettings,
-    pub limits: Limits,
-    #[serde(rename = "group")]
-    pub groups: Vec<GroupSettings>,
-}
+            /// The radio's bit rate, where no reading tells it.
+            pub channel_capacity: BitRate,
 
-impl Default for Settings {
-    /// Plain ODMRP.
-    fn default() -> Self {
-        let ms = Duration::from_millis;
-        Self {
-            variant: Variant::Odmrp,
-            query_filters: Vec::new(),
-            upstream: Upstream::First,
-            refresh: Refresh::Periodic,
-            repair: Vec::new(),
-            admission: Admission::None,
-            forwarding_flag: ForwardingFlag::Group,
-            unicast_frames: false,
-            data_jitter: ms(10),
-            refresh_interval: ms(3000),
-            min_refresh_interval: ms(1000),
-            forwarding_timeout: None,
-            source_timeout: ms(6000),
-            first_packet_wait: ms(500),
-            query_jitter: ms(10),
-            reply_delay: ms(25),
-            ack_timeout: ms(75),
-            reply_transmissions: 3,
-            blacklist_timeout: ms(10_000),
-            hop_limit: 64,
-            hello_interval: ms(2000),
-            neighbor_timeout: None,
-            channel_capacity: BitRate::kbps(6000),
-            fuzzy: FuzzySettings::default(),
-            feedback: FeedbackSettings::default(),
-            prediction: PredictionSettings::default(),
-            mpr: MprSettings::default(),
-            ncr: NcrSettings::default(),
-            qos: QosSettings::default(),
-            maodv: MaodvSettings::default(),
-            emcr: EmcrSettings::default(),
-            adaptive: AdaptiveSettings::default(),
-            limits: Limits::default(),
-            groups: Vec::new(),
+            $(pub $table: $type,)+
+            pub maodv: MaodvSettings,
+            pub emcr: EmcrSettings,
+            pub limits: Limits,
+            #[serde(rename = "group")]
+            pub groups: Vec<GroupSettings>,
         }
-    }
+
+        impl Default for Settings {
+            /// Plain ODMRP.
+            fn default() -> Self {
+                let ms = Duration::from_millis;
+                Self {
+                    variant: Variant::Odmrp,
+                    query_filters: Vec::new(),
+                    upstream: plain::FIRST,
+                    refresh: plain::PERIODIC,
+                    repair: Vec::new(),
+                    admission: plain::ADMIT_ALL,
+                    forwarding_flag: ForwardingFlag::Group,
+                    unicast_frames: false,
+                    data_jitter: ms(10),
+                    refresh_interval: ms(3000),
+                    min_refresh_interval: ms(1000),
+                    forwarding_timeout: None,
+                    source_timeout: ms(6000),
+                    first_packet_wait: ms(500),
+                    query_jitter: ms(10),
+                    reply_delay: ms(25),
+                    ack_timeout: ms(75),
+                    reply_transmissions: 3,
+                    blacklist_timeout: ms(10_000),
+                    hop_limit: 64,
+                    hello_interval: ms(2000),
+                    neighbor_timeout: None,
+                    channel_capacity: BitRate::kbps(6000),
+                    $($table: Default::default(),)+
+                    maodv: MaodvSettings::default(),
+                    emcr: EmcrSettings::default(),
+                    limits: Limits::default(),
+                    groups: Vec::new(),
+                }
+            }
+        }
+    };
 }
+
+mesh::with_tables!(declare_settings);
 
 impl Settings {
+    /// Unless `forwarding-timeout` is set, forwarders last this many refresh intervals, and so
+    /// outlive two lost rounds.
+    pub const INTERVALS_TO_TIME_OUT: u32 = 3;
+    /// Unless `neighbor-timeout` is set, a neighbour lasts this many Hello intervals (RFC 6130 section 15.2).
+    pub const HELLOS_TO_TIME_OUT: u32 = 3;
+    /// The same where a mechanism needs lasting neighbours.
+    pub const HELLOS_TO_OUTLAST: u32 = 5;
+    /// How often the data path's counters are read: fast enough to keep sources alive, or, where
+    /// that is needed, to notice a break within a few packets.
+    const SAMPLE_INTERVAL: Duration = Duration::from_millis(250);
+    const FREQUENT_SAMPLE_INTERVAL: Duration = Duration::from_millis(50);
+
+    /// What the variant's engine and the chosen mechanisms need.
+    fn all_needs(&self) -> impl Iterator<Item = Need> {
+        let own = self.variant.engine().needs().iter().copied();
+        own.chain(mesh::needs(self))
+    }
+
+    pub fn needs(&self, need: Need) -> bool {
+        self.all_needs().any(|one| one == need)
+    }
+
     /// How long routes and forwarders last, when the next query is due in `interval`.
     pub fn membership_time(&self, interval: Duration) -> Duration {
-        let intervals = self.forwarding_timeout.map_or(3.0, |timeout| {
-            timeout.div_duration_f64(self.refresh_interval)
-        });
+        let intervals = match self.forwarding_timeout {
+            Some(timeout) => timeout.div_duration_f64(self.refresh_interval),
+            None => Self::INTERVALS_TO_TIME_OUT.into(),
+        };
         interval.mul_f64(intervals)
     }
 
     pub fn neighbor_timeout(&self) -> Duration {
-        // A relay that keeps branches stops serving a neighbour that it thinks lost, so it waits longer.
-        let hellos = if self.keeps_branches() { 5 } else { 3 };
+        let hellos = if self.needs(Need::LastingNeighbors) {
+            Self::HELLOS_TO_OUTLAST
+        } else {
+            Self::HELLOS_TO_TIME_OUT
+        };
         self.neighbor_timeout
             .unwrap_or(hellos * self.hello_interval)
     }
 
-    pub fn uses_mpr(&self) -> bool {
-        self.query_filters.contains(&QueryFilter::Mpr)
-            || self.variant.engine() == EngineKind::SourceTree
-    }
-
-    /// Whether nodes keep exact lists of their downstream neighbours.
-    pub fn keeps_branches(&self) -> bool {
-        self.upstream == Upstream::Cheapest || self.unicast_frames
-    }
-
-    /// Whether a flow that falls silent starts a repair.
-    pub fn watches_silence(&self) -> bool {
-        self.repair.contains(&Repair::Backup) || self.repair.contains(&Repair::Local)
-    }
-
     pub fn sample_interval(&self) -> Duration {
-        Duration::from_millis(if self.watches_silence() { 50 } else { 250 })
-    }
-
-    pub fn uses_readings(&self) -> bool {
-        self.query_filters.contains(&QueryFilter::Fuzzy)
-            || self.repair.contains(&Repair::Prediction)
-            || self.upstream == Upstream::Cheapest
-            || self.unicast_frames
-            || self.admission != Admission::None
-            || self.variant.engine() == EngineKind::SourceTree
+        if self.needs(Need::FrequentCounters) {
+            Self::FREQUENT_SAMPLE_INTERVAL
+        } else {
+            Self::SAMPLE_INTERVAL
+        }
     }
 
     /// What holds for a group's address, or for all of a range.

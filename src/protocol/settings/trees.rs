@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::Settings;
-use super::validate::{Checked, span, within};
+use super::check::{Checked, span, within};
 use crate::protocol::Dbm;
 
 const SECOND: Duration = Duration::from_secs(1);

@@ -2,7 +2,14 @@
 
 use std::time::Duration;
 
-use super::{MprSettings, Settings, named_enum};
+use super::{Settings, named_enum};
+use crate::protocol::mesh::adaptive::{backoff::BACKOFF, cheapest::CHEAPEST};
+use crate::protocol::mesh::mechanisms::{
+    backup::BACKUP, bandwidth::BANDWIDTH, feedback::FEEDBACK, forwarder_count::FEWEST_FORWARDERS,
+    fuzzy::FUZZY, local_repair::LOCAL, mpr::MPR, mpr::MprSettings, prediction::PREDICTION,
+    stability::STABLE, topology_change::TOPOLOGY_CHANGE,
+};
+use crate::protocol::mesh::{Mechanism, Need, Repair};
 
 named_enum! {
     #[derive(Default)]
@@ -34,54 +41,24 @@ pub enum EngineKind {
 }
 
 named_enum! {
-    /// A reason not to pass a query on.
-    pub enum QueryFilter {
-        Mpr = "mpr",
-        Fuzzy = "fuzzy",
-    }
-}
-
-named_enum! {
-    /// Which copy of a query gives a node its upstream.
-    pub enum Upstream {
-        First = "first",
-        FewestForwarders = "fewest-forwarders",
-        Stable = "stable",
-        Cheapest = "cheapest",
-    }
-}
-
-named_enum! {
-    /// How a source times its queries.
-    pub enum Refresh {
-        Periodic = "periodic",
-        Feedback = "feedback",
-        Backoff = "backoff",
-    }
-}
-
-named_enum! {
-    /// What a node does between queries about a link that breaks.
-    pub enum Repair {
-        Prediction = "prediction",
-        TopologyChange = "topology-change",
-        Backup = "backup",
-        Local = "local",
-    }
-}
-
-named_enum! {
-    pub enum Admission {
-        None = "none",
-        Bandwidth = "bandwidth",
-    }
-}
-
-named_enum! {
     /// What a forwarder relays: every source of the group, or only the flows it was asked for.
     pub enum ForwardingFlag {
         Group = "group",
         Flow = "flow",
+    }
+}
+
+impl EngineKind {
+    pub(super) fn needs(self) -> &'static [Need] {
+        match self {
+            Self::Flood | Self::Mesh => &[],
+            Self::SourceTree => &[
+                Need::MultipointRelays,
+                Need::Readings,
+                Need::Hellos("multipoint relays are chosen"),
+            ],
+            Self::SharedTree => &[Need::Hellos("broken branches are seen")],
+        }
     }
 }
 
@@ -104,7 +81,7 @@ impl Settings {
             variant,
             ..Self::default()
         };
-        let on_demand = |repair: Repair| Self {
+        let on_demand = |repair: Mechanism<dyn Repair>| Self {
             refresh_interval: seconds(30),
             repair: vec![repair],
             ..base.clone()
@@ -116,35 +93,35 @@ impl Settings {
                 ..base
             },
             Variant::Fuzzy => Self {
-                query_filters: vec![QueryFilter::Fuzzy],
+                query_filters: vec![FUZZY],
                 ..base
             },
             Variant::Feedback => Self {
-                refresh: Refresh::Feedback,
+                refresh: FEEDBACK,
                 refresh_interval: seconds(4),
                 ..base
             },
             Variant::Fnrlp => Self {
-                upstream: Upstream::FewestForwarders,
-                ..on_demand(Repair::Prediction)
+                upstream: FEWEST_FORWARDERS,
+                ..on_demand(PREDICTION)
             },
-            Variant::Lm => on_demand(Repair::Prediction),
-            Variant::Gm => on_demand(Repair::TopologyChange),
+            Variant::Lm => on_demand(PREDICTION),
+            Variant::Gm => on_demand(TOPOLOGY_CHANGE),
             Variant::Mpr => Self {
-                query_filters: vec![QueryFilter::Mpr],
+                query_filters: vec![MPR],
                 ..base
             },
             Variant::Ncr => Self {
-                query_filters: vec![QueryFilter::Mpr],
-                upstream: Upstream::Stable,
-                repair: vec![Repair::Backup],
+                query_filters: vec![MPR],
+                upstream: STABLE,
+                repair: vec![BACKUP],
                 // With one relay to each two-hop neighbour, a receiver would hear of only one path.
                 mpr: MprSettings { coverage: 3 },
                 hello_interval: seconds(1),
                 ..base
             },
             Variant::Qos => Self {
-                admission: Admission::Bandwidth,
+                admission: BANDWIDTH,
                 forwarding_flag: ForwardingFlag::Flow,
                 refresh_interval: seconds(4),
                 forwarding_timeout: Some(seconds(4)),
@@ -158,14 +135,13 @@ impl Settings {
                 ..base
             },
             Variant::Adaptive => Self {
-                upstream: Upstream::Cheapest,
-                refresh: Refresh::Backoff,
-                repair: vec![Repair::Local],
+                upstream: CHEAPEST,
+                refresh: BACKOFF,
+                repair: vec![LOCAL],
                 forwarding_flag: ForwardingFlag::Flow,
                 unicast_frames: true,
                 refresh_interval: seconds(8),
                 hello_interval: seconds(1),
-
                 reply_delay: Duration::from_millis(10),
                 ack_timeout: Duration::from_millis(25),
                 reply_transmissions: 5,

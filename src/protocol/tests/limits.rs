@@ -4,7 +4,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::net::*;
-use crate::protocol::ordeal::{Ordeal, Step};
+use crate::protocol::random_steps::{LineOfThree, Step};
 use crate::protocol::*;
 use crate::wire::tests::{message, packet, seeded};
 use crate::wire::{JoinQuery, Sequence, Session};
@@ -178,9 +178,9 @@ proptest! {
         keyed: bool,
     ) {
         for &variant in Variant::ALL {
-            let mut ordeal = Ordeal::new(variant, v6, keyed);
-            steps.iter().for_each(|step| ordeal.take(step.clone()));
-            ordeal.finish();
+            let mut line = LineOfThree::new(variant, v6, keyed);
+            steps.iter().for_each(|step| line.take(step.clone()));
+            line.finish();
         }
     }
 }

@@ -4,9 +4,9 @@ use std::net::IpAddr;
 
 use super::constraints::{Duty, below, control_delay, data_delay, is_safe};
 use super::context::{Context, Protocol, Timer};
-use super::courier::{Key, Subject};
+use super::retransmit::{Key, Subject};
 use super::state::{Child, Route};
-use crate::protocol::{Link, Notice};
+use crate::protocol::Link;
 use crate::wire::Sequence;
 use crate::wire::tree::{Constraint, Demand, Micros, Needs, Position, Step, TreeRefresh};
 
@@ -131,7 +131,7 @@ impl<P: Protocol> Context<'_, P> {
         let parent = self.tree.upstream.take()?;
         self.tree.asked = None;
         self.tree.is_cut_off = false;
-        (self.shared.courier).forget(Key::new(self.tree.id, parent, Subject::Link));
+        (self.shared.retransmitter).forget(Key::new(self.tree.id, parent, Subject::Link));
         self.cancel(Timer::Stale);
         Some(parent)
     }
@@ -229,7 +229,7 @@ impl<P: Protocol> Context<'_, P> {
     }
 
     fn adopt(&mut self, link: Link, demand: Demand) {
-        (self.shared.courier).forget(Key::new(self.tree.id, link, Subject::Link));
+        (self.shared.retransmitter).forget(Key::new(self.tree.id, link, Subject::Link));
         let confirmed = self.node.now;
         self.tree
             .downstream
@@ -252,13 +252,7 @@ impl<P: Protocol> Context<'_, P> {
         if self.tree.upstream != Some(link) {
             return;
         }
-        if let Some(neighbor) = self.node.neighbors.get_mut(link) {
-            neighbor.blacklisted_until = self.node.now + self.node.settings.blacklist_timeout;
-            // A neighbour that has moved away is no fault to warn of.
-            if neighbor.hello.is_some() && !neighbor.is_symmetric() {
-                self.node.notice(Notice::OneWayLink(link));
-            }
-        }
+        self.node.blacklist(link);
         self.break_off();
     }
 }

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use super::constraints::Gauge;
-use super::courier::Courier;
 use super::floods::Floods;
+use super::retransmit::Retransmitter;
 use super::state::Tree;
 use super::{Trees, is_routed};
 use crate::protocol::node::Node;
@@ -13,8 +13,9 @@ use crate::protocol::{BranchSettings, Flow, Link, Settings, Snapshot, Time};
 use crate::wire::Message;
 use crate::wire::tree::{Demand, JoinRequest, Step, TreeId, TreeRefresh};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Timer {
+    #[default]
     Expire,
     /// The next request of a search.
     Search,
@@ -34,30 +35,11 @@ pub enum Timer {
     Optimize,
 }
 
-impl Timer {
-    const ALL: [Self; 11] = {
-        use Timer::*;
-        [
-            Expire,
-            Search,
-            Choose,
-            Refresh,
-            Stale,
-            Silence,
-            Linger,
-            Flood,
-            FirstPackets,
-            Relay,
-            Optimize,
-        ]
-    };
-}
-
 /// What all the trees of a node have in common.
 #[derive(Default)]
 pub struct Shared {
     pub timers: Timers<(TreeId, Timer)>,
-    pub courier: Courier,
+    pub retransmitter: Retransmitter,
     pub floods: Floods,
     pub gauge: Gauge,
     /// Flows that enter shared trees at this node.
@@ -169,7 +151,7 @@ impl<P: Protocol> Context<'_, P> {
     }
 
     pub fn tell(&mut self, link: Link, step: Step) {
-        (self.shared.courier).tell(self.node, self.tree.id, link, step);
+        (self.shared.retransmitter).tell(self.node, self.tree.id, link, step);
     }
 
     pub fn branches(&self) -> BranchSettings {
@@ -207,7 +189,7 @@ impl<P: Protocol> Context<'_, P> {
         P::withdraw(self);
         self.leave_parent();
         self.dismiss(|_| true);
-        Timer::ALL.into_iter().for_each(|timer| self.cancel(timer));
+        self.shared.timers.cancel_all(self.tree.id);
         false
     }
 }

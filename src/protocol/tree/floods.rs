@@ -8,15 +8,13 @@ use super::Trees;
 use super::context::Protocol;
 use super::offers::Merit;
 use crate::protocol::node::Node;
-use crate::protocol::rate_limit::{BURST, Buckets};
+use crate::protocol::rate_limit::QueryLimits;
 use crate::protocol::{Link, Time};
 use crate::wire::Sequence;
 use crate::wire::tree::TreeId;
 
 /// The draft's BCAST_ID_SAVE. Floods are told apart and never ordered, so a restart needs no care.
 const MEMORY: Duration = Duration::from_secs(3);
-/// Floods a second that one tree's root may start.
-const MAX_ROUND_RATE: u32 = 12;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct FloodId {
@@ -57,7 +55,7 @@ pub struct Floods {
     heard: BTreeMap<FloodId, Flood>,
     /// When each is forgotten.
     order: VecDeque<(Time, FloodId)>,
-    originators: Buckets<IpAddr>,
+    limits: QueryLimits,
     /// New neighbours, and until when their Hellos need not list this node.
     newcomers: BTreeMap<Link, Time>,
 }
@@ -82,7 +80,7 @@ impl Floods {
             .is_some_and(|&until| until > node.now);
         node.neighbors.get(link).is_some_and(|neighbor| {
             (is_new || neighbor.hello.is_none() || neighbor.is_symmetric())
-                && neighbor.blacklisted_until <= node.now
+                && !node.neighbors.is_blacklisted(link, node.now)
         })
     }
 
@@ -129,22 +127,12 @@ impl<P: Protocol> Trees<P> {
             return Some(Copy::Later);
         }
         let tree = self.trees.get_mut(&id.tree).filter(|_| id.is_from_root);
-        // A tree that carries data has its own allowance, which made-up ones cannot use up.
         let is_running = tree.as_ref().is_some_and(|tree| {
             tree.root() == Some(id.originator)
                 && (tree.last_packet).is_some_and(|at| now - at < node.settings.source_timeout)
         });
-        let limits = &node.settings.limits;
-        let is_within_rates = tree.is_none_or(|tree| tree.rounds.take(now, MAX_ROUND_RATE, BURST))
-            && (is_running
-                || (node.neighbors.get_mut(from)).is_some_and(|neighbor| {
-                    (neighbor.queries).take(now, limits.queries_per_neighbor, BURST)
-                }) && (floods.originators).take(
-                    id.originator,
-                    now,
-                    limits.queries_per_originator,
-                ));
-        node.stats.queries_rate_limited += u64::from(!is_within_rates);
+        let rounds = tree.map(|tree| &mut tree.rounds);
+        let is_within_rates = (floods.limits).admit(node, from, id.originator, rounds, is_running);
         (is_within_rates && floods.remember(node, id, is_running)).then_some(Copy::First)
     }
 }

@@ -7,12 +7,12 @@
 mod branch;
 mod constraints;
 mod context;
-mod courier;
 mod emcr;
 mod floods;
 mod maodv;
 mod offers;
 mod refresh;
+mod retransmit;
 mod search;
 mod state;
 
@@ -28,7 +28,7 @@ use super::{Flow, FlowCounters, Link, Snapshot, Time, is_routable_group};
 use crate::wire::Message;
 use crate::wire::tree::{Activation, Hop, HopAck, Reboot, Step, TreeId, TreeRefresh};
 use context::{Context, Protocol, Shared};
-use courier::Subject;
+use retransmit::Subject;
 use state::Tree;
 
 #[derive(Default)]
@@ -97,7 +97,9 @@ impl<P: Protocol> Trees<P> {
         if self.trees.contains_key(&tree) {
             self.with(node, tree, |context| context.on_step(from, step));
         } else if matches!(step, Step::Graft { .. } | Step::Lead(_)) {
-            self.shared.courier.tell(node, tree, from, Step::Dismiss);
+            self.shared
+                .retransmitter
+                .tell(node, tree, from, Step::Dismiss);
         }
     }
 
@@ -108,12 +110,12 @@ impl<P: Protocol> Trees<P> {
             return self.with(node, id, |context| context.on_refresh(from, refresh));
         }
         P::overhear(self, node, from, refresh);
-        let courier = &self.shared.courier;
+        let retransmitter = &self.shared.retransmitter;
         if refresh::lists_us(node, from, refresh)
             && upstream(self) != Some(from)
-            && !courier.is_busy(id, from)
+            && !retransmitter.is_busy(id, from)
         {
-            self.shared.courier.tell(node, id, from, Step::Prune);
+            self.shared.retransmitter.tell(node, id, from, Step::Prune);
         }
     }
 }
@@ -136,11 +138,11 @@ impl<P: Protocol> Engine for Trees<P> {
         self.tell_of_reboot(node);
         let (id, hop) = match (&message, addressing(&message)) {
             (Message::HopAck(HopAck(hop)), _) => {
-                return self.shared.courier.on_ack(node, from, *hop);
+                return self.shared.retransmitter.on_ack(node, from, *hop);
             }
             (Message::Reboot(_), _) => return self.lose(node, from),
             (_, Some((id, hop))) if id.source.is_some() == P::IS_PER_SOURCE => (id, hop),
-            _ => return node.heard_other_family(from),
+            _ => return node.heard_other_protocol(from),
         };
         if !is_routed(node, id.group) {
             return;
@@ -153,7 +155,7 @@ impl<P: Protocol> Engine for Trees<P> {
         match message {
             Message::JoinRequest(request) => self.on_request(node, from, request),
             Message::JoinOffer(offer) if ours.is_some() => self.on_offer(node, from, offer),
-            Message::JoinOffer(offer) => self.shared.courier.overhear(from, &offer),
+            Message::JoinOffer(offer) => self.shared.retransmitter.overhear(from, &offer),
             Message::Activation(step) if ours.is_some() => self.on_activation(node, from, step),
             Message::Activation(_) => {}
             Message::TreeRefresh(refresh) => self.on_refresh(node, from, &refresh),
@@ -163,7 +165,7 @@ impl<P: Protocol> Engine for Trees<P> {
 
     fn on_timer(&mut self, node: &mut Node) {
         self.shared.floods.expire(node.now);
-        while let Some(key) = self.shared.courier.next_failure(node) {
+        while let Some(key) = self.shared.retransmitter.next_failure(node) {
             if key.subject == Subject::Link {
                 self.with(node, key.tree, |context| context.on_unanswered(key.link));
             }
@@ -175,9 +177,11 @@ impl<P: Protocol> Engine for Trees<P> {
 
     fn next_deadline(&self) -> Option<Time> {
         let Shared {
-            timers, courier, ..
+            timers,
+            retransmitter,
+            ..
         } = &self.shared;
-        let deadlines = [timers.next_deadline(), courier.next_deadline()];
+        let deadlines = [timers.next_deadline(), retransmitter.next_deadline()];
         deadlines.into_iter().flatten().min()
     }
 

@@ -7,8 +7,8 @@ use std::net::IpAddr;
 use super::Trees;
 use super::constraints::{Duty, below, data_delay, is_safe};
 use super::context::{Context, Protocol, Timer};
-use super::courier::{Key, Subject};
 use super::floods::{Copy, FloodId};
+use super::retransmit::{Key, Subject};
 use super::search::send_along;
 use super::state::Route;
 use crate::protocol::node::Node;
@@ -123,7 +123,7 @@ impl<P: Protocol> Trees<P> {
         position: Position,
     ) {
         let key = Key::new(request.tree, to, Subject::Offer(request.requester));
-        self.shared.courier.post(node, key, at, |hop| {
+        self.shared.retransmitter.post(node, key, at, |hop| {
             JoinOffer {
                 tree: request.tree,
                 hop,
@@ -161,7 +161,7 @@ impl<P: Protocol> Trees<P> {
         if request.hop.is_none() {
             node.broadcast_soon(request);
         } else if let Some(link) = tree.and_then(|tree| P::toward_root(tree, node.now)) {
-            send_along(&mut self.shared.courier, node, link, request);
+            send_along(&mut self.shared.retransmitter, node, link, request);
         } else {
             return false;
         }
@@ -193,7 +193,7 @@ impl<P: Protocol> Trees<P> {
                 below(node, &offer.position),
                 offer.distance.saturating_add(1),
             );
-            (self.shared.courier).post(node, key, now, |hop| {
+            (self.shared.retransmitter).post(node, key, now, |hop| {
                 JoinOffer {
                     hop,
                     position,

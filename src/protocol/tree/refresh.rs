@@ -110,7 +110,7 @@ impl<P: Protocol> Context<'_, P> {
             return;
         };
         self.await_refresh();
-        if !self.shared.courier.is_busy(self.tree.id, parent) {
+        if !self.shared.retransmitter.is_busy(self.tree.id, parent) {
             self.graft(Micros(0));
         }
     }

@@ -6,8 +6,8 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::context::{Context, Protocol, Timer};
-use super::courier::{Courier, Key, Subject};
 use super::floods::FloodId;
+use super::retransmit::{Key, Retransmitter, Subject};
 use crate::protocol::Link;
 use crate::protocol::node::Node;
 use crate::wire::Sequence;
@@ -132,16 +132,21 @@ impl<P: Protocol> Context<'_, P> {
         self.shared.floods.remember(self.node, id, true);
         self.node.stats.queries_originated += 1;
         match by {
-            Some(link) => send_along(&mut self.shared.courier, self.node, link, request),
+            Some(link) => send_along(&mut self.shared.retransmitter, self.node, link, request),
             None => self.node.broadcast(request),
         }
     }
 }
 
-pub fn send_along(courier: &mut Courier, node: &mut Node, link: Link, request: JoinRequest) {
+pub fn send_along(
+    retransmitter: &mut Retransmitter,
+    node: &mut Node,
+    link: Link,
+    request: JoinRequest,
+) {
     let key = Key::new(request.tree, link, Subject::Request(request.requester));
     let now = node.now;
-    courier.post(node, key, now, |hop| {
+    retransmitter.post(node, key, now, |hop| {
         let hop = Some(hop);
         JoinRequest { hop, ..request }.into()
     });

@@ -29,7 +29,7 @@ impl Dcf {
     pub fn medium_busy(&mut self, phy: &Phy, now: Nanos) {
         self.is_busy = true;
         let sensed = now + phy.cca;
-        // A radio whose turn comes before it can sense the other sends all the same.
+        // A radio whose backoff ends before it can sense the other sends all the same.
         if self.due.is_none_or(|due| due > sensed) {
             self.due = None;
             self.slots = self.slots_left(phy, sensed);
@@ -70,7 +70,7 @@ impl Dcf {
         self.counts_from = self.counts_from.max(now + phy.difs);
     }
 
-    /// Asks for the medium. Gives the time at which to call `take_turn`, if that is news.
+    /// Asks for the medium. Gives the time at which to call `take_medium`, if that is news.
     pub fn contend(&mut self, phy: &Phy, now: Nanos) -> Option<Nanos> {
         if self.is_busy || self.due.is_some() {
             return None;
@@ -80,7 +80,7 @@ impl Dcf {
     }
 
     /// False if the medium turned busy after `contend`.
-    pub fn take_turn(&mut self, now: Nanos) -> bool {
+    pub fn take_medium(&mut self, now: Nanos) -> bool {
         self.due.take_if(|due| *due == now).is_some()
     }
 

@@ -34,7 +34,7 @@ pub enum Step {
         to: Option<u32>,
     },
     /// The backoff may have run out.
-    Turn,
+    Transmit,
     FrameEnd,
     SendAck,
     AckDeadline,

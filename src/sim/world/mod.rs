@@ -13,8 +13,6 @@ mod summary;
 #[cfg(test)]
 mod tests;
 mod traffic;
-#[cfg(test)]
-mod tree_tests;
 
 use std::collections::BTreeSet;
 
@@ -148,7 +146,7 @@ impl<'a> World<'a> {
             Step::Originate { stream } => self.originate(node, stream as usize),
             Step::Drain { flow } => self.drain(node, flow as usize),
             Step::Release { packet, to } => self.queue_data(node, packet, to.map(|n| n as NodeId)),
-            Step::Turn => self.take_turn(node),
+            Step::Transmit => self.transmit(node),
             Step::SendAck => self.send_ack(node),
             Step::AckDeadline => self.settle_unicast(node),
         }

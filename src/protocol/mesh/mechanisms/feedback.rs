@@ -1,32 +1,136 @@
 //! Sets the refresh interval by how many packets the receivers say they got (Mohseni, Hassan and
 //! Shams Shafigh's FB-ODMRP).
 
-use std::cmp::Ordering;
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
 
-use crate::protocol::mesh::{Context, Timer};
-use crate::protocol::{FeedbackSettings, Refresh};
-use crate::wire::JoinReply;
+use serde::{Deserialize, Serialize};
 
-/// The probabilities of increase, decrease and reset. In millionths, so that a tie is exact.
-#[derive(Debug)]
-pub struct Automaton([u32; 3]);
+use crate::protocol::mesh::Mechanism;
+use crate::protocol::mesh::odmrp::Context;
+use crate::protocol::mesh::strategy::{Duty, Join, Observer, Refresh, Step};
+use crate::protocol::settings::check::{Checked, LONGEST, require, span, within};
+use crate::protocol::{Settings, Time};
+use crate::wire::{JoinQuery, JoinReply};
+
+pub const FEEDBACK: Mechanism<dyn Refresh> = Mechanism {
+    duty: |_| Some(Box::<RelayCounts>::default()),
+    check,
+    ..Mechanism::named("feedback", |settings| {
+        Box::new(Feedback::new(&settings.feedback))
+    })
+};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct FeedbackSettings {
+    /// The share of packets that must arrive for delivery to count as good.
+    pub alpha: f64,
+    /// Where the probabilities of increase, decrease and reset start.
+    pub probabilities: [f64; 3],
+    pub probability_step: f64,
+    #[serde(with = "humantime_serde")]
+    pub interval_step: Duration,
+    #[serde(with = "humantime_serde")]
+    pub max_interval: Duration,
+    /// How long after a query the source counts replies.
+    #[serde(with = "humantime_serde")]
+    pub gather_time: Duration,
+}
+
+impl Default for FeedbackSettings {
+    fn default() -> Self {
+        Self {
+            alpha: 0.5,
+            probabilities: [0.4, 0.4, 0.2],
+            probability_step: 0.05,
+            interval_step: Duration::from_secs(1),
+            max_interval: Duration::from_secs(30),
+            gather_time: Duration::from_millis(500),
+        }
+    }
+}
+
+fn check(settings: &Settings) -> Checked {
+    let table = &settings.feedback;
+    within("feedback.alpha", table.alpha, 0.0..=1.0)?;
+    within(
+        "feedback.probability-step",
+        table.probability_step,
+        0.001..=1.0,
+    )?;
+    let is_distribution = table.probabilities.iter().all(|p| *p >= 0.0)
+        && (table.probabilities.iter().sum::<f64>() - 1.0).abs() < 1e-6;
+    require(
+        is_distribution,
+        "feedback.probabilities",
+        "they must add up to 1, as in [0.4, 0.4, 0.2]",
+    )?;
+    span("feedback.interval-step", table.interval_step, 10, LONGEST)?;
+    span(
+        "feedback.max-interval",
+        table.max_interval,
+        100,
+        LONGEST / 3,
+    )?;
+    span("feedback.gather-time", table.gather_time, 10, LONGEST)?;
+    if FEEDBACK.is_on(settings) {
+        let shortest = settings.min_refresh_interval;
+        let shortest_ms = shortest.as_millis() as u64;
+        span(
+            "refresh-interval",
+            settings.refresh_interval,
+            shortest_ms,
+            table.max_interval,
+        )?;
+        span("feedback.gather-time", table.gather_time, 10, shortest)?;
+    }
+    Ok(())
+}
+
+/// What the source does with its interval.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Action {
+    Increase,
+    Decrease,
+    Reset,
+}
+
+/// The probability of each action. In millionths, so that a tie is exact.
+#[derive(Debug, PartialEq, Eq)]
+struct Automaton {
+    increase: u32,
+    decrease: u32,
+    reset: u32,
+}
 
 impl Automaton {
-    pub fn new(settings: &FeedbackSettings) -> Self {
-        Self(settings.probabilities.map(millionths))
+    fn new(settings: &FeedbackSettings) -> Self {
+        let [increase, decrease, reset] = settings.probabilities.map(millionths);
+        Self {
+            increase,
+            decrease,
+            reset,
+        }
     }
 
-    /// Learns from one round, and gives the way that the interval is to go. `Equal` resets it.
-    fn step(&mut self, is_good: bool, step: f64) -> Ordering {
-        let (gaining, losing) = if is_good { (0, 1) } else { (1, 0) };
-        let moved = millionths(step).min(self.0[losing]);
-        self.0[losing] -= moved;
-        self.0[gaining] += moved;
-        let [increase, decrease, reset] = self.0;
-        if increase.max(decrease) > reset {
-            increase.cmp(&decrease)
+    /// Learns from one round, and gives the likeliest action. A tie resets.
+    fn learn(&mut self, is_good: bool, step: f64) -> Action {
+        let (gaining, losing) = if is_good {
+            (&mut self.increase, &mut self.decrease)
         } else {
-            Ordering::Equal
+            (&mut self.decrease, &mut self.increase)
+        };
+        let moved = millionths(step).min(*losing);
+        *losing -= moved;
+        *gaining += moved;
+        if self.increase > self.decrease.max(self.reset) {
+            Action::Increase
+        } else if self.decrease > self.increase.max(self.reset) {
+            Action::Decrease
+        } else {
+            Action::Reset
         }
     }
 }
@@ -35,106 +139,138 @@ fn millionths(probability: f64) -> u32 {
     (probability * 1e6).round() as u32
 }
 
-impl Context<'_> {
-    pub fn add_counts(&mut self, reply: &mut JoinReply) {
-        if !self
-            .route
-            .chosen()
-            .is_some_and(|upstream| upstream.query.wants_counts)
-        {
-            return;
-        }
-        let own = self.node.identity().filter(|_| self.is_member());
-        let own = own.map(|us| {
-            (
-                us,
-                u32::try_from(self.route.traffic.in_last_round).unwrap_or(u32::MAX),
-            )
-        });
-        let others = self
-            .route
-            .round
-            .receivers
-            .iter()
-            .map(|(receiver, count)| (*receiver, *count));
-        reply.receivers = own
-            .into_iter()
-            .chain(others)
-            .take(JoinReply::MAX_RECEIVERS)
-            .collect();
-    }
+/// The packets that each receiver below this node got in the last round.
+#[derive(Default)]
+struct Counts(BTreeMap<IpAddr, u32>);
 
-    /// Whether there is a new receiver to tell the upstream of. Past the limit, those known are a sample.
-    pub fn merge_counts(&mut self, reply: &JoinReply) -> bool {
-        let receivers = &mut self.route.round.receivers;
-        let known = receivers.len();
-        if reply.session == self.route.session && !self.is_lean {
+impl Counts {
+    /// Whether there is a new receiver. Past the limit, those known are a sample.
+    fn merge(&mut self, cx: &Context<'_>, reply: &JoinReply) -> bool {
+        let known = self.0.len();
+        if reply.session == cx.route().session && !cx.is_unproven() {
             for &(receiver, count) in &reply.receivers {
-                if receivers.len() < JoinReply::MAX_RECEIVERS {
-                    receivers.insert(receiver, count);
+                if self.0.len() < JoinReply::MAX_RECEIVERS {
+                    self.0.insert(receiver, count);
                 }
             }
         }
-        receivers.len() > known && self.route.source.is_none()
+        self.0.len() > known
     }
 
-    pub fn await_feedback(&mut self) {
-        // Until the first packets have gone, there is no delivery to judge.
-        if self.node.settings.refresh == Refresh::Feedback
-            && self
-                .route
-                .source
-                .as_ref()
-                .is_some_and(|source| source.released)
-        {
-            self.set(
-                Timer::Feedback,
-                self.node.now + self.node.settings.feedback.gather_time,
-            );
-        }
-    }
-
-    pub fn weigh_feedback(&mut self) {
-        let settings = &self.node.settings;
-        let Some(source) = &mut self.route.source else {
-            return;
-        };
-        let sent = self.route.traffic.in_last_round as f64;
-        let counts = self.route.round.receivers.values();
-        // A receiver that missed a query counts two rounds as one.
-        let received = counts
-            .clone()
-            .map(|&count| f64::from(count).min(sent))
-            .sum::<f64>()
-            / counts.len().max(1) as f64;
-        let is_good = settings.feedback.alpha * sent - received <= 0.0;
-        let interval = match source
-            .automaton
-            .step(is_good, settings.feedback.probability_step)
-        {
-            Ordering::Greater => source.interval + settings.feedback.interval_step,
-            Ordering::Less => source
-                .interval
-                .saturating_sub(settings.feedback.interval_step),
-            Ordering::Equal => settings.refresh_interval,
-        };
-        source.interval = interval
-            .min(settings.feedback.max_interval)
-            .max(settings.min_refresh_interval);
-        self.retime_source();
+    /// A receiver that missed a query counts two rounds as one, so none counts for more than `sent`.
+    fn mean(&self, sent: f64) -> f64 {
+        let counts = self.0.values().map(|&count| f64::from(count).min(sent));
+        counts.sum::<f64>() / self.0.len().max(1) as f64
     }
 }
 
-#[test]
-fn the_likeliest_action_is_taken_and_a_tie_resets() {
-    let mut automaton = Automaton::new(&FeedbackSettings::default());
-    let actions = [true, false, false].map(|is_good| automaton.step(is_good, 0.05));
-    assert_eq!(
-        actions,
-        [Ordering::Greater, Ordering::Equal, Ordering::Less]
-    );
-    for _ in 0..100 {
-        automaton.step(true, 0.05);
+struct Feedback {
+    automaton: Automaton,
+    counts: Counts,
+    /// When this round's counts are weighed.
+    weigh_at: Option<Time>,
+}
+
+impl Feedback {
+    fn new(settings: &FeedbackSettings) -> Self {
+        Self {
+            automaton: Automaton::new(settings),
+            counts: Counts::default(),
+            weigh_at: None,
+        }
     }
-    assert_eq!(automaton.0, [800_000, 0, 200_000]);
+}
+
+impl Observer for Feedback {
+    fn on_round(&mut self, cx: &mut Context<'_>) {
+        self.counts = Counts::default();
+        // Until the first packets have gone, there is no delivery to judge.
+        if (cx.route().source.as_ref()).is_some_and(|source| source.released) {
+            self.weigh_at = Some(cx.node.now + cx.node.settings.feedback.gather_time);
+        }
+    }
+
+    fn on_join(&mut self, cx: &mut Context<'_>, join: &Join<'_>) -> bool {
+        self.counts.merge(cx, join.reply);
+        false
+    }
+
+    fn next_deadline(&self) -> Option<Time> {
+        self.weigh_at
+    }
+
+    fn on_timer(&mut self, cx: &mut Context<'_>) -> Option<Step> {
+        self.weigh_at = None;
+        let (settings, table) = (&cx.node.settings, &cx.node.settings.feedback);
+        let current = cx.route().source.as_ref()?.interval;
+        let sent = cx.route().traffic.in_last_round as f64;
+        let is_good = table.alpha * sent - self.counts.mean(sent) <= 0.0;
+        let interval = match self.automaton.learn(is_good, table.probability_step) {
+            Action::Increase => current + table.interval_step,
+            Action::Decrease => current.saturating_sub(table.interval_step),
+            Action::Reset => settings.refresh_interval,
+        };
+        cx.set_interval(
+            interval
+                .min(table.max_interval)
+                .max(settings.min_refresh_interval),
+        );
+        None
+    }
+}
+
+impl Refresh for Feedback {
+    fn open_query(&self, query: &mut JoinQuery) {
+        query.wants_counts = true;
+    }
+}
+
+/// Members put their counts in their replies, and forwarders pass them up.
+#[derive(Default)]
+struct RelayCounts(Counts);
+
+impl Observer for RelayCounts {
+    fn on_round(&mut self, _cx: &mut Context<'_>) {
+        self.0 = Counts::default();
+    }
+
+    fn on_join(&mut self, cx: &mut Context<'_>, join: &Join<'_>) -> bool {
+        !cx.route().is_source() && self.0.merge(cx, join.reply)
+    }
+}
+
+impl Duty for RelayCounts {
+    fn annotate_reply(&self, cx: &Context<'_>, reply: &mut JoinReply) {
+        let route = cx.route();
+        if route.chosen().is_some_and(|one| one.query.wants_counts) {
+            let count = u32::try_from(route.traffic.in_last_round).unwrap_or(u32::MAX);
+            let own = cx.node.identity().filter(|_| cx.is_member());
+            let others = self.0.0.iter().map(|(receiver, count)| (*receiver, *count));
+            let all = own.map(|us| (us, count)).into_iter().chain(others);
+            reply.receivers = all.take(JoinReply::MAX_RECEIVERS).collect();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_likeliest_action_is_taken_and_a_tie_resets() {
+        let mut automaton = Automaton::new(&FeedbackSettings::default());
+        let actions = [true, false, false].map(|is_good| automaton.learn(is_good, 0.05));
+        assert_eq!(actions, [Action::Increase, Action::Reset, Action::Decrease]);
+        for _ in 0..100 {
+            automaton.learn(true, 0.05);
+        }
+        assert_eq!(
+            automaton,
+            Automaton {
+                increase: 800_000,
+                decrease: 0,
+                reset: 200_000
+            }
+        );
+    }
 }

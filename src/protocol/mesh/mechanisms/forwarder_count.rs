@@ -2,33 +2,56 @@
 
 use std::time::Duration;
 
-use super::Metric;
-use crate::protocol::Upstream;
-use crate::protocol::mesh::Context;
+use crate::protocol::mesh::Mechanism;
+use crate::protocol::mesh::odmrp::{Candidate, Context};
+use crate::protocol::mesh::strategy::{Duty, Metric, Observer, UpstreamChoice};
 use crate::wire::JoinQuery;
 
-pub fn metric(query: &JoinQuery) -> Metric {
-    (
-        query.new_forwarders.unwrap_or(query.hop_count).into(),
-        query.hop_count,
-    )
-}
+pub const FEWEST_FORWARDERS: Mechanism<dyn UpstreamChoice> = Mechanism {
+    duty: |_| Some(Box::new(CountNewForwarders)),
+    ..Mechanism::named("fewest-forwarders", |_| Box::new(FewestForwarders))
+};
 
-impl Context<'_> {
-    pub(super) fn count_new_forwarder(&self, query: &mut JoinQuery) {
-        if self.route.source.is_none() && !self.is_forwarder() {
-            query.new_forwarders = query.new_forwarders.map(|count| count.saturating_add(1));
+/// Query jitters for which a member collects copies: time for a path that is a few hops longer.
+const COLLECTING_JITTERS: u32 = 4;
+
+struct FewestForwarders;
+
+impl UpstreamChoice for FewestForwarders {
+    fn open_query(&self, query: &mut JoinQuery) {
+        query.new_forwarders = Some(0);
+    }
+
+    fn metric(&self, _cx: &Context<'_>, candidate: &Candidate) -> Metric {
+        let query = &candidate.query;
+        Metric {
+            cost: query.new_forwarders.unwrap_or(query.hop_count).into(),
+            hops: query.hop_count,
         }
     }
 
     /// A node passes a query on only once, so the copies with low counts have to get there first.
-    pub(super) fn new_forwarder_wait(&self) -> Duration {
-        let waits =
-            self.node.settings.upstream == Upstream::FewestForwarders && !self.is_forwarder();
-        if waits {
-            self.node.settings.query_jitter
-        } else {
+    fn relay_wait(&self, cx: &Context<'_>) -> Duration {
+        if cx.is_forwarder() {
             Duration::ZERO
+        } else {
+            cx.node.settings.query_jitter
+        }
+    }
+
+    fn reply_wait(&self, cx: &Context<'_>) -> Duration {
+        COLLECTING_JITTERS * cx.node.settings.query_jitter
+    }
+}
+
+struct CountNewForwarders;
+
+impl Observer for CountNewForwarders {}
+
+impl Duty for CountNewForwarders {
+    fn annotate_query(&self, cx: &Context<'_>, query: &mut JoinQuery) {
+        if !cx.route().is_source() && !cx.is_forwarder() {
+            query.new_forwarders = query.new_forwarders.map(|count| count.saturating_add(1));
         }
     }
 }

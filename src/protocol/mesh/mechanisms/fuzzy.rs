@@ -1,56 +1,192 @@
-//! Passes a query on with a probability that falls as its last hop gets weaker (Shams Shafigh, Abdollahi
-//! and Kouchaki, "Improving Performance of On Demand Multicast Routing Protocol by Fuzzy Logic").
+//! The two methods of Shams Shafigh, Abdollahi and Kouchaki, "Improving Performance of On Demand
+//! Multicast Routing Protocol by Fuzzy Logic".
+//!
+//! The first passes a query on with a probability that falls as its last hop gets weaker. The second
+//! deletes "lost" queries, which have strayed from the last round's forwarders.
 
 use rand::RngExt;
+use serde::{Deserialize, Serialize};
 
-use crate::protocol::mesh::Context;
-use crate::protocol::node::{kilobits, percent};
-use crate::protocol::{BitRate, FuzzySettings, Level};
+use crate::protocol::mesh::odmrp::Context;
+use crate::protocol::mesh::strategy::{Duty, Observer, QueryFilter, Verdict};
+use crate::protocol::mesh::{Mechanism, Need};
+use crate::protocol::node::{Node, kilobits, percent};
+use crate::protocol::settings::check::{Checked, require, within};
+use crate::protocol::settings::named_enum;
+use crate::protocol::{BitRate, Link, Settings};
 use crate::wire::{FuzzyFields, JoinQuery};
 
-pub const BOTH: u8 = 0;
-pub const ONLY_FUZZY: u8 = 1;
-pub const ONLY_DELETION: u8 = 2;
-pub const PLAIN: u8 = 3;
+pub const FUZZY: Mechanism<dyn QueryFilter> = Mechanism {
+    needs: &[Need::Readings],
+    duty: |_| Some(Box::new(DescribeLastHop)),
+    check,
+    ..Mechanism::named("fuzzy", |settings| Box::new(Fuzzy(settings.fuzzy.clone())))
+};
 
-impl Context<'_> {
-    pub(super) fn fuzzy_policy(&self, round: u32) -> FuzzyFields {
-        let settings = &self.node.settings.fuzzy;
-        let policy = match settings.policy {
-            // Both methods can leave a receiver unreached, so some queries use neither.
-            _ if round.is_multiple_of(settings.plain_every) => PLAIN,
-            BOTH if !self.has_previous_forwarders() => ONLY_FUZZY,
-            ONLY_DELETION if !self.has_previous_forwarders() => PLAIN,
-            policy => policy,
+/// The policies, as the paper numbers them.
+const BOTH: u8 = 0;
+const ONLY_FUZZY: u8 = 1;
+const ONLY_DELETION: u8 = 2;
+const PLAIN: u8 = 3;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct FuzzySettings {
+    /// 0 both methods, 1 fuzzy logic, 2 deletion of lost queries, 3 neither.
+    pub policy: u8,
+    pub plain_every: u32,
+    pub lost_hops: u8,
+    pub lost_forwarders: u8,
+    pub floor: f64,
+    /// Each pair is the borders between low and medium, and between medium and high.
+    pub speed: [f64; 2],
+    pub power: [f64; 2],
+    pub bandwidth: [BitRate; 2],
+    pub loss: [f64; 2],
+    #[serde(rename = "rule")]
+    pub rules: Vec<FuzzyRule>,
+}
+
+named_enum! {
+    pub enum Level {
+        Low = "low",
+        Medium = "medium",
+        High = "high",
+    }
+}
+
+/// Lowers the probability by `weight` times the degree to which all its conditions hold.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct FuzzyRule {
+    pub bandwidth: Option<Level>,
+    pub power: Option<Level>,
+    pub speed: Option<Level>,
+    pub loss: Option<Level>,
+    pub weight: f64,
+}
+
+impl Default for FuzzySettings {
+    fn default() -> Self {
+        let (low, medium, high) = (Some(Level::Low), Some(Level::Medium), Some(Level::High));
+        let rule = |bandwidth, power, speed, loss, weight| FuzzyRule {
+            bandwidth,
+            power,
+            speed,
+            loss,
+            weight,
         };
-        FuzzyFields {
-            policy,
-            ..FuzzyFields::default()
+        Self {
+            policy: 0,
+            plain_every: 5,
+            lost_hops: 5,
+            lost_forwarders: 4,
+            floor: 0.1,
+            speed: [6.0, 12.0],
+            power: [0.3, 0.5],
+            bandwidth: [BitRate::kbps(2000), BitRate::kbps(4000)],
+            loss: [0.1, 0.3],
+            // Low bandwidth costs nothing alone: the paper leaves a charged node at medium speed unchanged.
+            rules: vec![
+                rule(None, low, None, None, 0.8),
+                rule(None, medium, None, None, 0.2),
+                rule(None, None, high, None, 0.2),
+                rule(low, low, None, None, 0.2),
+                rule(low, medium, None, None, 0.1),
+                rule(low, None, high, None, 0.2),
+                rule(medium, None, high, None, 0.1),
+                rule(None, None, None, high, 0.3),
+                rule(None, None, None, medium, 0.1),
+            ],
         }
     }
+}
 
-    pub(super) fn describe_last_hop(&self, query: &mut JoinQuery) {
+fn check(settings: &Settings) -> Checked {
+    let fuzzy = &settings.fuzzy;
+    within("fuzzy.policy", fuzzy.policy, 0..=3)?;
+    within("fuzzy.plain-every", fuzzy.plain_every, 1..=u32::MAX)?;
+    within("fuzzy.floor", fuzzy.floor, 0.001..=1.0)?;
+    let borders = [
+        ("speed", fuzzy.speed),
+        ("power", fuzzy.power),
+        ("loss", fuzzy.loss),
+        ("bandwidth", fuzzy.bandwidth.map(|rate| rate.as_f64())),
+    ];
+    for (name, [low, high]) in borders {
+        require(
+            0.0 <= low && low < high && high.is_finite(),
+            &format!("fuzzy.{name}"),
+            "give two borders, the lower one first",
+        )?;
+    }
+    for (n, rule) in fuzzy.rules.iter().enumerate() {
+        within(&format!("fuzzy.rule.{n}.weight"), rule.weight, 0.0..=1.0)?;
+    }
+    Ok(())
+}
+
+struct Fuzzy(FuzzySettings);
+
+impl QueryFilter for Fuzzy {
+    fn open_query(&self, cx: &Context<'_>, query: &mut JoinQuery, round: u32) {
+        let policy = match self.0.policy {
+            // Both methods can leave a receiver unreached, so some queries use neither.
+            _ if round.is_multiple_of(self.0.plain_every) => PLAIN,
+            BOTH if !has_previous_forwarders(cx) => ONLY_FUZZY,
+            ONLY_DELETION if !has_previous_forwarders(cx) => PLAIN,
+            policy => policy,
+        };
+        query.fuzzy = Some(FuzzyFields {
+            policy,
+            ..FuzzyFields::default()
+        });
+    }
+
+    fn judge(&self, node: &mut Node, _from: Link, query: &JoinQuery) -> Verdict {
+        let Some(fields) = &query.fuzzy else {
+            return Verdict::Relay;
+        };
+        let is_from_weak_node = matches!(fields.policy, BOTH | ONLY_FUZZY)
+            && node.rng.random::<f64>() >= probability(&self.0, fields);
+        let is_lost = matches!(fields.policy, BOTH | ONLY_DELETION)
+            && query.hop_count.saturating_add(1) >= self.0.lost_hops
+            && fields.previous_forwarders < self.0.lost_forwarders;
+        if is_from_weak_node {
+            Verdict::Shun
+        } else if is_lost {
+            Verdict::Stop
+        } else {
+            Verdict::Relay
+        }
+    }
+}
+
+/// The paper's source trusts the last round if it was 3 to 4 s ago, with a refresh interval of 3 s.
+fn has_previous_forwarders(cx: &Context<'_>) -> bool {
+    let age = cx.node.now - cx.route().heard_at;
+    let source = cx.route().source.as_ref();
+    source.is_some_and(|source| (source.interval..=source.interval * 4 / 3).contains(&age))
+}
+
+struct DescribeLastHop;
+
+impl Observer for DescribeLastHop {}
+
+impl Duty for DescribeLastHop {
+    fn annotate_query(&self, cx: &Context<'_>, query: &mut JoinQuery) {
         let Some(fields) = &mut query.fuzzy else {
             return;
         };
-        let readings = self.node.readings;
+        let readings = cx.node.readings;
+        let upstream = (cx.route().upstream).and_then(|link| cx.node.neighbors.get(link));
         fields.bit_rate = readings.bit_rate.map(kilobits);
         fields.battery = readings.battery.map(percent);
         fields.speed = readings.speed.map(|speed| (speed * 10.0).round() as u16);
-        fields.loss = self
-            .route
-            .upstream
-            .and_then(|link| self.node.neighbors.get(link)?.loss())
-            .map(percent);
-    }
-
-    pub(super) fn is_from_weak_node(&mut self, query: &JoinQuery) -> bool {
-        let fields = query
-            .fuzzy
-            .filter(|fields| matches!(fields.policy, BOTH | ONLY_FUZZY));
-        fields.is_some_and(|fields| {
-            self.node.rng.random::<f64>() >= probability(&self.node.settings.fuzzy, &fields)
-        })
+        fields.loss = upstream.and_then(|neighbor| neighbor.loss()).map(percent);
+        if cx.is_forwarder() {
+            fields.previous_forwarders = fields.previous_forwarders.saturating_add(1);
+        }
     }
 }
 

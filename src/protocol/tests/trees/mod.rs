@@ -164,7 +164,7 @@ fn each_family_warns_once_of_each_other_one() {
         assert_eq!(host.notices.len(), 2, "{:?}", host.notices);
         assert!(
             others
-                .map(|other| Notice::OtherFamily(link(other)))
+                .map(|other| Notice::OtherProtocol(link(other)))
                 .all(|notice| host.notices.contains(&notice))
         );
     }

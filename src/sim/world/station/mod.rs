@@ -1,4 +1,4 @@
-//! A node's Wi-Fi card: its queue, and its turns on the medium.
+//! A node's Wi-Fi card: its queue, and its access to the medium.
 //!
 //! A broadcast frame is sent once. A unicast frame is acknowledged after SIFS, or sent again.
 
@@ -126,7 +126,7 @@ impl World<'_> {
             && !station.is_in_exchange
             && let Some(due) = station.dcf.contend(&self.phy, self.now)
         {
-            self.agenda.add(due, node, Step::Turn);
+            self.agenda.add(due, node, Step::Transmit);
         }
     }
 
@@ -152,8 +152,8 @@ impl World<'_> {
         station.current.take().or_else(|| station.queue.pop_front())
     }
 
-    pub(super) fn take_turn(&mut self, node: NodeId) {
-        if !self.stations[node].dcf.take_turn(self.now) {
+    pub(super) fn transmit(&mut self, node: NodeId) {
+        if !self.stations[node].dcf.take_medium(self.now) {
             return;
         }
         let Some(frame) = self.next_frame(node) else {

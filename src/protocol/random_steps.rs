@@ -31,7 +31,7 @@ pub enum Step {
     Wait(u8),
 }
 
-pub struct Ordeal {
+pub struct LineOfThree {
     now: Time,
     v6: bool,
     routers: [Router; NODES],
@@ -49,10 +49,10 @@ fn settings(variant: Variant) -> Settings {
     settings
 }
 
-impl Ordeal {
+impl LineOfThree {
     /// Node 0 streams to node 2 before the first step. `keyed` routers still take unsealed packets.
     pub fn new(variant: Variant, v6: bool, keyed: bool) -> Self {
-        let mut ordeal = Self {
+        let mut line = Self {
             now: Time(1),
             v6,
             routers: std::array::from_fn(|n| Router::new(settings(variant), [n as u8; 32])),
@@ -63,18 +63,18 @@ impl Ordeal {
             sent: VecDeque::new(),
         };
         for node in 0..NODES {
-            ordeal.routers[node].set_keys(&Keyring {
+            line.routers[node].set_keys(&Keyring {
                 keys: Vec::from_iter(keyed.then(|| Key::new(&[1; 32]))),
                 accept_unauthenticated: true,
             });
-            ordeal.bring_up(node, 0);
+            line.bring_up(node, 0);
         }
-        ordeal.event(2, 0, 0);
+        line.event(2, 0, 0);
         for _ in 0..2 {
-            ordeal.wait(Duration::from_millis(600));
-            ordeal.event(0, 2, 0);
+            line.wait(Duration::from_millis(600));
+            line.event(0, 2, 0);
         }
-        ordeal
+        line
     }
 
     pub fn take(&mut self, step: Step) {

@@ -14,7 +14,7 @@ use crate::wire::Message;
 use crate::wire::tree::{Activation, Hop, JoinOffer, Step, TreeId};
 
 /// Fewer than there are tickets.
-const MAX_PARCELS: usize = 1 << 15;
+const MAX_PENDING: usize = 1 << 15;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Subject {
@@ -44,38 +44,38 @@ impl Key {
     }
 }
 
-struct Parcel {
+struct Pending {
     message: Message,
     ticket: u16,
     transmissions: u8,
 }
 
 #[derive(Default)]
-pub struct Courier {
-    parcels: BTreeMap<Key, Parcel>,
+pub struct Retransmitter {
+    pending: BTreeMap<Key, Pending>,
     tickets: BTreeMap<u16, Key>,
     timers: Timers<Key>,
     last_ticket: u16,
 }
 
-impl Courier {
+impl Retransmitter {
     /// Sends the message that `make` gives, first at `at`.
     pub fn post(&mut self, node: &mut Node, key: Key, at: Time, make: impl FnOnce(Hop) -> Message) {
         self.forget(key);
         self.last_ticket = self.last_ticket.wrapping_add(1);
         let (to, ticket) = (key.link.address, self.last_ticket);
         let message = make(Hop { to, ticket });
-        let room = (4 * node.settings.limits.flows).clamp(64, MAX_PARCELS);
-        if self.parcels.len() >= room || self.tickets.contains_key(&ticket) {
+        let room = (4 * node.settings.limits.flows).clamp(64, MAX_PENDING);
+        if self.pending.len() >= room || self.tickets.contains_key(&ticket) {
             node.over_limit("flows");
             return node.send(key.link.interface, message);
         }
-        let parcel = Parcel {
+        let entry = Pending {
             message,
             ticket,
             transmissions: 0,
         };
-        self.parcels.insert(key, parcel);
+        self.pending.insert(key, entry);
         self.tickets.insert(ticket, key);
         if at > node.now {
             self.timers.set(key, at);
@@ -95,12 +95,12 @@ impl Courier {
 
     /// Whether the neighbour has yet to acknowledge the last word on its place in the tree.
     pub fn is_busy(&self, tree: TreeId, link: Link) -> bool {
-        (self.parcels).contains_key(&Key::new(tree, link, Subject::Link))
+        (self.pending).contains_key(&Key::new(tree, link, Subject::Link))
     }
 
     pub fn forget(&mut self, key: Key) {
-        if let Some(parcel) = self.parcels.remove(&key) {
-            self.tickets.remove(&parcel.ticket);
+        if let Some(entry) = self.pending.remove(&key) {
+            self.tickets.remove(&entry.ticket);
             self.timers.cancel(key);
         }
     }
@@ -119,9 +119,9 @@ impl Courier {
         let address = theirs.hop.to;
         let subject = Subject::Offer(theirs.requester);
         let key = Key::new(theirs.tree, Link { address, ..from }, subject);
-        if let Some(parcel) = self.parcels.get(&key)
-            && let Message::JoinOffer(ours) = &parcel.message
-            && parcel.transmissions == 0
+        if let Some(entry) = self.pending.get(&key)
+            && let Message::JoinOffer(ours) = &entry.message
+            && entry.transmissions == 0
             && ours.request == theirs.request
             && !Merit::of(ours).beats(Merit::of(theirs))
         {
@@ -146,19 +146,19 @@ impl Courier {
 
     fn transmit(&mut self, node: &mut Node, key: Key) -> bool {
         let tries = node.settings.reply_transmissions;
-        let Some(parcel) = (self.parcels.get_mut(&key)).filter(|p| p.transmissions < tries) else {
+        let Some(entry) = (self.pending.get_mut(&key)).filter(|p| p.transmissions < tries) else {
             return false;
         };
         if !matches!(key.subject, Subject::Request(_)) {
             node.stats.replies_sent += 1;
-            node.stats.replies_retried += u64::from(parcel.transmissions > 0);
+            node.stats.replies_retried += u64::from(entry.transmissions > 0);
         }
-        parcel.transmissions += 1;
-        node.send(key.link.interface, parcel.message.clone());
+        entry.transmissions += 1;
+        node.send(key.link.interface, entry.message.clone());
         // Two nodes that collided once must not retry in step.
         let wait = node.settings.ack_timeout + node.jitter(node.settings.query_jitter);
         self.timers.set(key, node.now + wait);
-        if let Message::Activation(activation) = &mut parcel.message
+        if let Message::Activation(activation) = &mut entry.message
             && let Step::Graft {
                 elapsed: Some(elapsed),
                 ..

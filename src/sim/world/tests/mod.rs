@@ -1,5 +1,7 @@
 //! Stories of the data path and the radio. They set `Forwarding` as a router would, or flood.
 
+mod trees;
+
 use std::path::Path;
 
 use super::packet::{fragment_lengths, link};

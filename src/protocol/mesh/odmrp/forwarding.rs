@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use super::{Context, Timer};
-use crate::protocol::{Forwarding, ForwardingFlag, Gate, InterfaceId, InterfaceSet};
+use super::context::{Context, Timer};
+use super::events::Odmrp;
+use crate::protocol::{Forwarding, ForwardingFlag, Gate, InterfaceId, InterfaceSet, Time};
 
 /// The forwarding flags: how many routes of each group relay on each interface.
 #[derive(Default)]
@@ -36,27 +37,22 @@ impl GroupFlags {
     }
 }
 
-impl Context<'_> {
-    /// Whether this node relays the flow now.
-    pub(super) fn is_forwarder(&self) -> bool {
-        !self.route.downstream.is_empty() || !self.flags.of(self.route.flow.group).is_empty()
-    }
-
+impl Odmrp<'_> {
     pub(super) fn update_forwarding(&mut self) {
-        self.update_reservation();
-        let interfaces = self.route.interfaces();
-        let by_group = self.node.settings.forwarding_flag == ForwardingFlag::Group
-            && self.route.source.is_none();
-        self.set_flag(if by_group {
+        let (cx, strategies) = (&mut self.cx, &*self.strategies);
+        let interfaces = cx.route.interfaces();
+        let by_group =
+            cx.node.settings.forwarding_flag == ForwardingFlag::Group && !cx.route.is_source();
+        cx.set_flag(if by_group {
             interfaces
         } else {
             InterfaceSet::NONE
         });
 
-        let is_holding = self.route.hold_until > self.node.now;
-        let gate = match &self.route.source {
+        let is_holding = (strategies.repairs.iter()).any(|one| one.holds_packets(cx.node.now));
+        let gate = match &cx.route.source {
             Some(source) if !source.released => Some(Gate::Hold),
-            Some(_) if !self.is_admitted() => Some(Gate::Shut),
+            Some(_) if !strategies.admission.admits_packets(cx) => Some(Gate::Shut),
             _ if is_holding => Some(Gate::Hold),
             Some(_) => Some(Gate::Open),
             None => (!by_group && !interfaces.is_empty()).then_some(Gate::Open),
@@ -64,17 +60,21 @@ impl Context<'_> {
         let rule = gate.map(|gate| Forwarding {
             gate,
             interfaces,
-            wait: self.turn(),
-            unicast: self.unicast_targets(),
+            wait: strategies.delivery.wait(cx),
+            unicast: strategies.delivery.unicast_targets(cx),
         });
-        self.node.forward(self.route.flow, rule);
+        cx.node.forward(cx.route.flow, rule);
+    }
+}
 
-        let ends = self
-            .route
-            .downstream
-            .values()
-            .map(|downstream| downstream.expires)
-            .chain(is_holding.then_some(self.route.hold_until));
+impl Context<'_> {
+    /// Whether this node relays the flow now.
+    pub fn is_forwarder(&self) -> bool {
+        !self.route.downstream.is_empty() || !self.flags.of(self.route.flow.group).is_empty()
+    }
+
+    pub(super) fn schedule_expiry(&mut self) {
+        let ends = self.route.downstream.values().copied();
         let next = ends.fold(self.route.expires, Ord::min);
         if self.route.next_expiry <= self.node.now || next < self.route.next_expiry {
             self.route.next_expiry = next;
@@ -82,10 +82,13 @@ impl Context<'_> {
         }
     }
 
+    pub(super) fn expire_downstream(&mut self) {
+        self.route.next_expiry = Time::default();
+        (self.route.downstream).retain(|_, expires| *expires > self.node.now);
+    }
+
     /// Undoes all that the route has set, before it is forgotten.
-    pub(super) fn withdraw(&mut self) {
-        self.route.downstream.clear();
-        self.update_reservation();
+    pub(super) fn withdraw_rules(&mut self) {
         self.set_flag(InterfaceSet::NONE);
         self.node.forward(self.route.flow, None);
     }

@@ -263,5 +263,4 @@ impl Querier {
 }
 
 #[cfg(test)]
-#[path = "querier_tests.rs"]
 mod tests;

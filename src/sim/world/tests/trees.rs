@@ -8,11 +8,11 @@ use std::fmt::Write;
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-use super::packet::node_of;
-use super::*;
 use crate::config::Document;
 use crate::protocol::{Link, Time};
 use crate::sim::ScenarioFile;
+use crate::sim::world::packet::node_of;
+use crate::sim::world::*;
 
 const RANGE: f64 = 250.0;
 /// Every move, join and leave is over after 20 s.

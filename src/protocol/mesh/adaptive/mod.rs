@@ -1,0 +1,65 @@
+//! The mechanisms of our own variant, `adaptive`. `docs/adaptive.md` explains how they work together.
+
+pub mod backoff;
+pub mod branches;
+pub mod cheapest;
+pub mod handover;
+mod helpers;
+mod tactics;
+mod turns;
+mod unicast;
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::odmrp::Context;
+use crate::protocol::settings::check::{Checked, LONGEST, span, within};
+use crate::protocol::{Settings, Time};
+
+/// Routes are priced for a packet of this IP length, which nodes off the path could not measure.
+const USUAL_PACKET: u64 = 540;
+/// How often a node that needs a flow looks again at how it gets it and passes it on.
+const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct AdaptiveSettings {
+    /// The channel counts as busy when it is in use for more of the time than this.
+    pub busy_share: f64,
+    /// How far ahead a falling signal is followed when a link is priced.
+    #[serde(with = "humantime_serde")]
+    pub horizon: Duration,
+    /// A relay with less charge than this gets dearer as it drains.
+    pub low_battery: f64,
+    /// A node that expects to miss more of the packets than this asks another neighbour to relay.
+    pub target_loss: f64,
+}
+
+impl Default for AdaptiveSettings {
+    fn default() -> Self {
+        Self {
+            busy_share: 0.15,
+            horizon: Duration::from_secs(2),
+            low_battery: 0.3,
+            target_loss: 0.02,
+        }
+    }
+}
+
+fn check(settings: &Settings) -> Checked {
+    let table = &settings.adaptive;
+    within("adaptive.busy-share", table.busy_share, 0.0..=1.0)?;
+    within("adaptive.target-loss", table.target_loss, 0.001..=1.0)?;
+    within("adaptive.low-battery", table.low_battery, 0.01..=1.0)?;
+    span("adaptive.horizon", table.horizon, 0, LONGEST)
+}
+
+/// Sets `review_at`, unless it is set or the node does not need the flow. Reviews fall on a grid, so
+/// that all flows share one waking and their messages one packet.
+fn schedule_review(review_at: &mut Option<Time>, cx: &Context<'_>) {
+    if review_at.is_none() && cx.is_active() {
+        let next = (cx.node.now.0 + 1).next_multiple_of(REVIEW_INTERVAL.as_nanos() as u64);
+        *review_at = Some(Time(next));
+    }
+}
