@@ -222,9 +222,12 @@ impl Node {
             return;
         };
         neighbor.blacklisted_until = self.now + self.settings.blacklist_timeout;
-        // One whose Hellos say that it hears us has only moved away, which is no fault to warn of.
-        let is_tree = self.settings.variant.engine() != super::EngineKind::Mesh;
-        if !neighbor.is_symmetric() && (neighbor.hello.is_some() || !is_tree) {
+        // It may only have moved away, which is no fault to warn of. Hellos tell the two apart.
+        let seems_deaf = match neighbor.hello {
+            Some(_) => !neighbor.is_symmetric(),
+            None => self.settings.hello_interval.is_zero(),
+        };
+        if seems_deaf {
             self.notice(Notice::OneWayLink(link));
         }
     }
