@@ -4,9 +4,10 @@ use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
 
+use crate::checksum;
 use crate::config::{Config, Document, LanKeys, decode, parse_key};
 use crate::daemon::{Lan, lan_message};
-use crate::host::{checksum, membership, readings};
+use crate::host::{membership, readings};
 use crate::protocol::ordeal::{Ordeal, Step};
 use crate::protocol::{Flow, Time, Variant, is_routable_group};
 use crate::sim::{ScenarioFile, Trace};

@@ -2,6 +2,7 @@
 //!
 //! The product is the `odmrpd` command. The library exports only its entry point.
 
+mod checksum;
 mod cli;
 mod config;
 mod daemon;

@@ -1,6 +1,6 @@
 //! Does to a held UDP packet what its sender left to the network card: segments and checksum.
 
-use crate::host::checksum;
+use crate::checksum;
 use crate::protocol::Flow;
 
 const UDP: u8 = 17;

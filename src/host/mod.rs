@@ -1,7 +1,6 @@
 //! What the daemon learns from, and asks of, the machine that it runs on.
 
 mod alarm;
-pub mod checksum;
 mod device;
 pub mod membership;
 pub mod memory;

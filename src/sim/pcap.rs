@@ -6,6 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::Path;
 
 use super::{Nanos, SECOND};
+use crate::checksum;
 
 /// Marks a file whose timestamps are in nanoseconds.
 const MAGIC: u32 = 0xa1b2_3c4d;
@@ -52,15 +53,20 @@ impl Capture {
 
 fn ip_packet(source: IpAddr, payload: &[u8]) -> Vec<u8> {
     let length = 8 + payload.len() as u16;
-    let addresses = match source {
-        IpAddr::V4(source) => [source.octets(), Ipv4Addr::BROADCAST.octets()].concat(),
-        IpAddr::V6(source) => [source.octets(), MANET_ROUTERS.octets()].concat(),
+    let (destination, addresses) = match source {
+        IpAddr::V4(source) => (
+            Ipv4Addr::BROADCAST.into(),
+            [source.octets(), Ipv4Addr::BROADCAST.octets()].concat(),
+        ),
+        IpAddr::V6(source) => (
+            MANET_ROUTERS.into(),
+            [source.octets(), MANET_ROUTERS.octets()].concat(),
+        ),
     };
     let header = [MANET_PORT, MANET_PORT, length, 0].map(u16::to_be_bytes);
     let mut udp = [header.as_flattened(), payload].concat();
-    let sum = checksum(&[&addresses[..], &[0, UDP], &length.to_be_bytes(), &udp].concat());
-    // Zero would mean that there is no checksum (RFC 768).
-    udp[6..8].copy_from_slice(&if sum == 0 { 0xffff } else { sum }.to_be_bytes());
+    let pseudo_header = checksum::pseudo_header(source, destination, UDP, udp.len());
+    checksum::fill(pseudo_header, &mut udp, 6);
 
     if source.is_ipv6() {
         let [high, low] = length.to_be_bytes();
@@ -72,16 +78,7 @@ fn ip_packet(source: IpAddr, payload: &[u8]) -> Vec<u8> {
         &addresses[..],
     ]
     .concat();
-    let sum = checksum(&ip);
+    let sum = !checksum::sum(0, &ip);
     ip[10..12].copy_from_slice(&sum.to_be_bytes());
     [ip, udp].concat()
-}
-
-/// RFC 1071.
-fn checksum(bytes: &[u8]) -> u16 {
-    let word = |pair: &[u8]| u16::from_be_bytes([pair[0], *pair.get(1).unwrap_or(&0)]);
-    !bytes.chunks(2).map(word).fold(0, |sum: u16, word| {
-        let (sum, carry) = sum.overflowing_add(word);
-        sum + u16::from(carry)
-    })
 }

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use crate::host::checksum;
+use crate::checksum;
 
 pub const IGMP: u8 = 2;
 pub const ICMPV6: u8 = 58;

@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use super::message::{ICMPV6, IGMP, Query, decode_float};
-use crate::host::checksum;
+use crate::checksum;
 
 /// How often hosts repeat a report, and we a query for one group.
 pub const ROBUSTNESS: u8 = 3;
