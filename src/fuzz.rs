@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use crate::checksum;
-use crate::config::{Config, Document, LanKeys, decode, parse_key};
+use crate::config::{Config, Document, GivenReadings, LanKeys, decode, parse_key};
 use crate::daemon::{Lan, lan_message};
 use crate::host::{membership, readings};
 use crate::protocol::ordeal::{Ordeal, Step};
@@ -135,7 +135,7 @@ pub fn host(bytes: &[u8]) {
     assert!(joins.keys().all(|&(group, _)| is_routable_group(group)));
     let speed = readings::fuzz_gpsd(bytes).speed;
     assert!(speed.is_none_or(|speed| speed.value.is_finite()));
-    let _ = document(bytes).map(|document| document.parse::<readings::Values>());
+    let _ = document(bytes).map(|document| document.parse::<GivenReadings>());
 }
 
 fn document(bytes: &[u8]) -> Option<Document> {

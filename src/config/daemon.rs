@@ -4,11 +4,10 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::keys::AuthKeys;
-use super::{Document, FileError, RouterKeys};
-use crate::host::readings;
+use super::{Document, FileError, ReadingsKeys, RouterKeys};
 use crate::protocol::{BadSetting, Keyring, Settings, Variant, named_enum};
 
 pub const DEFAULT_CONFIG: &str = "/etc/odmrpd/odmrpd.toml";
@@ -48,7 +47,7 @@ pub struct Config {
     pub router: Settings,
 }
 
-#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct DaemonKeys {
     pub forwarder: ForwarderChoice,
@@ -60,7 +59,7 @@ pub struct DaemonKeys {
     pub auth: Option<AuthKeys>,
     pub lan: LanKeys,
     pub metrics: Option<MetricsKeys>,
-    pub readings: readings::Config,
+    pub readings: ReadingsKeys,
 }
 
 const OWN_KEYS: &[&str] = &[
@@ -86,12 +85,12 @@ impl Default for DaemonKeys {
             auth: None,
             lan: LanKeys::default(),
             metrics: None,
-            readings: readings::Config::default(),
+            readings: ReadingsKeys::default(),
         }
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct InterfaceKeys {
     pub name: String,
@@ -99,7 +98,7 @@ pub struct InterfaceKeys {
     pub role: Role,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct LanKeys {
     #[serde(with = "humantime_serde")]
@@ -117,7 +116,7 @@ impl Default for LanKeys {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct MetricsKeys {
     pub address: std::net::IpAddr,

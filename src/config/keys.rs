@@ -5,7 +5,7 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use super::text::{FileError, decode, hide_keys};
 use crate::protocol::{BadSetting, Keyring};
@@ -13,7 +13,7 @@ use crate::wire::seal::Key;
 
 const MAX_BYTES: u64 = 4096;
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct AuthKeys {
     pub key_files: Vec<PathBuf>,

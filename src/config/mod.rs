@@ -3,6 +3,7 @@
 mod daemon;
 mod document;
 mod keys;
+mod readings;
 mod router;
 mod text;
 
@@ -14,6 +15,7 @@ pub use document::Document;
 pub use keys::make_key;
 #[cfg(fuzzing)]
 pub use keys::parse_key;
+pub use readings::{GivenReadings, NeighborAddress, Position, ReadingsKeys};
 pub use router::RouterKeys;
 #[cfg(fuzzing)]
 pub use text::decode;

@@ -8,9 +8,8 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::config::{ForwarderChoice, Role};
+use crate::config::{ForwarderChoice, Position, Role};
 use crate::dataplane::{DataCounters, Ignored, Origin};
-use crate::host::readings::Position;
 use crate::protocol::{Keyring, Statistics, Variant, named_enum};
 
 macro_rules! reports {

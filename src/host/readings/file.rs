@@ -6,9 +6,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use tracing::warn;
 
-use super::config::Values;
 use super::snapshot::{Snapshot, Source};
-use crate::config::{Document, FileError};
+use crate::config::{Document, FileError, GivenReadings};
 
 const MAX_BYTES: u64 = 1 << 20;
 
@@ -21,7 +20,7 @@ pub(super) struct ReadingsFile<'a> {
 }
 
 struct Version {
-    values: Values,
+    values: GivenReadings,
     modified: Option<SystemTime>,
     /// `modified` on the monotonic clock, so that setting the date does not age it.
     written: Instant,
@@ -49,7 +48,7 @@ impl<'a> ReadingsFile<'a> {
         };
         let version = self.last_good.as_ref().filter(is_fresh);
         version
-            .map(|v| v.values.snapshot(Source::File, Some(v.written)))
+            .map(|v| Snapshot::given(&v.values, Source::File, Some(v.written)))
             .unwrap_or_default()
     }
 

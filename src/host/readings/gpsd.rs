@@ -11,7 +11,8 @@ use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
-use super::snapshot::{Position, Reading, Snapshot, Source};
+use super::snapshot::{Reading, Snapshot, Source};
+use crate::config::Position;
 
 const WATCH: &[u8] = b"?WATCH={\"enable\":true,\"json\":true};\n";
 const RETRY: Duration = Duration::from_secs(1);

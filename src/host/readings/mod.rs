@@ -4,7 +4,6 @@
 //! The daemon only ever looks at the latest [`Snapshot`].
 
 mod battery;
-mod config;
 mod file;
 mod gpsd;
 mod nl80211;
@@ -16,16 +15,21 @@ use std::{io, thread};
 
 use tokio::sync::watch;
 
-pub use config::Config;
-pub use snapshot::{NeighborReadings, Position, Reading, Snapshot};
 #[cfg(fuzzing)]
-pub use {config::Values, gpsd::fuzz_gpsd};
+pub use gpsd::fuzz_gpsd;
+pub use snapshot::{NeighborReadings, Reading, Snapshot};
+
+use crate::config::ReadingsKeys;
 
 /// Starts reading, for the mesh interfaces named. Reading ends when the receiver is dropped.
 ///
 /// The receiver always holds the latest snapshot, but is woken only when [`Snapshot::host`] changes.
-pub fn spawn(config: Config, interfaces: Vec<String>) -> io::Result<watch::Receiver<Snapshot>> {
-    let (sender, receiver) = watch::channel(config.fixed.snapshot(snapshot::Source::Config, None));
+pub fn spawn(
+    config: ReadingsKeys,
+    interfaces: Vec<String>,
+) -> io::Result<watch::Receiver<Snapshot>> {
+    let fixed = Snapshot::given(&config.fixed, snapshot::Source::Config, None);
+    let (sender, receiver) = watch::channel(fixed);
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_io()
         .enable_time()

@@ -7,16 +7,21 @@ use tokio::sync::watch;
 use tokio::time::sleep;
 use tracing::info;
 
+use super::battery;
 use super::file::ReadingsFile;
 use super::gpsd::Gpsd;
 use super::radio::{Radios, is_radio};
 use super::snapshot::{Reading, Snapshot, Source};
-use super::{Config, battery};
+use crate::config::ReadingsKeys;
 
 /// The battery is read once in this many intervals. With no faster source, the loop sleeps that long.
 const SLOW_INTERVALS: u32 = 10;
 
-pub(super) async fn run(config: &Config, interfaces: &[String], out: &watch::Sender<Snapshot>) {
+pub(super) async fn run(
+    config: &ReadingsKeys,
+    interfaces: &[String],
+    out: &watch::Sender<Snapshot>,
+) {
     let gpsd = Gpsd::default();
     let sampling = sample(config, interfaces, &gpsd, out);
     match &config.gpsd {
@@ -26,13 +31,13 @@ pub(super) async fn run(config: &Config, interfaces: &[String], out: &watch::Sen
 }
 
 async fn sample(
-    config: &Config,
+    config: &ReadingsKeys,
     interfaces: &[String],
     gpsd: &Gpsd,
     out: &watch::Sender<Snapshot>,
 ) {
     let (start, slow) = (Instant::now(), config.interval * SLOW_INTERVALS);
-    let fixed = config.fixed.snapshot(Source::Config, None);
+    let fixed = Snapshot::given(&config.fixed, Source::Config, None);
     let mut file = config
         .file
         .as_deref()

@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
-
+use crate::config::{GivenReadings, NeighborAddress, Position};
 use crate::protocol::{BitRate, Dbm, HostReadings, LinkReading};
 
 /// Where two sources give one reading, the earlier here wins.
@@ -52,25 +51,10 @@ impl<T> Reading<T> {
     }
 }
 
-/// In degrees, north and east.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Position {
-    pub latitude: f64,
-    pub longitude: f64,
-}
-
-impl Position {
-    pub(super) fn is_on_earth(&self) -> bool {
-        self.latitude.abs() <= 90.0 && self.longitude.abs() <= 180.0
-    }
-}
-
 /// How a source names a neighbour.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum NeighborKey {
-    Ip(IpAddr),
-    Mac([u8; 6]),
+    Given(NeighborAddress),
     /// As one interface hears it.
     Station(String, [u8; 6]),
 }
@@ -110,6 +94,28 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
+    /// What the config or a file gives outright.
+    pub(super) fn given(values: &GivenReadings, source: Source, at: Option<Instant>) -> Self {
+        let number = |value| Reading { value, source, at };
+        let share = |percent: f64| number(percent / 100.0);
+        let rate = |value| Reading { value, source, at };
+        let neighbors = values.neighbor.iter().map(|(&address, given)| {
+            let readings = NeighborReadings {
+                signal: given.signal_dbm.map(|value| Reading { value, source, at }),
+                bit_rate: given.bit_rate.map(rate),
+            };
+            (NeighborKey::Given(address), readings)
+        });
+        Self {
+            battery: values.battery_percent.map(share),
+            speed: values.speed.map(number),
+            position: values.position.map(|value| Reading { value, source, at }),
+            bit_rate: values.bit_rate.map(rate),
+            channel_busy: values.channel_busy_percent.map(share),
+            neighbors: neighbors.collect(),
+        }
+    }
+
     /// For the router.
     pub fn host(&self) -> HostReadings {
         HostReadings {
@@ -128,8 +134,8 @@ impl Snapshot {
         mac: Option<[u8; 6]>,
     ) -> NeighborReadings {
         let keys = [
-            Some(NeighborKey::Ip(address)),
-            mac.map(NeighborKey::Mac),
+            Some(NeighborKey::Given(NeighborAddress::Ip(address))),
+            mac.map(|mac| NeighborKey::Given(NeighborAddress::Mac(mac))),
             mac.map(|mac| NeighborKey::Station(interface.into(), mac)),
         ];
         let found = keys

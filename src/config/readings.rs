@@ -1,20 +1,21 @@
 //! The `[readings]` table, and the values that it or a file may give outright.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde::de::Error;
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, Serialize};
 
-use super::snapshot::{NeighborKey, NeighborReadings, Position, Reading, Snapshot, Source};
 use crate::protocol::{BitRate, Dbm};
 
-#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-pub struct Config {
+pub struct ReadingsKeys {
     /// How often the radios and the file are read.
     #[serde(deserialize_with = "interval")]
+    #[serde(serialize_with = "humantime_serde::serialize")]
     pub interval: Duration,
     pub power_supply: PathBuf,
     /// `host:port`.
@@ -24,10 +25,10 @@ pub struct Config {
     /// A file that has not been written for this long is passed over.
     #[serde(with = "humantime_serde")]
     pub file_timeout: Option<Duration>,
-    pub fixed: Values,
+    pub fixed: GivenReadings,
 }
 
-impl Default for Config {
+impl Default for ReadingsKeys {
     fn default() -> Self {
         Self {
             interval: Duration::from_millis(500),
@@ -35,63 +36,58 @@ impl Default for Config {
             gpsd: None,
             file: None,
             file_timeout: None,
-            fixed: Values::default(),
+            fixed: GivenReadings::default(),
         }
     }
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-pub struct Values {
+pub struct GivenReadings {
     #[serde(deserialize_with = "percent")]
-    battery_percent: Option<f64>,
+    pub battery_percent: Option<f64>,
     /// Metres a second.
     #[serde(deserialize_with = "speed")]
-    speed: Option<f64>,
+    pub speed: Option<f64>,
     #[serde(deserialize_with = "position")]
-    position: Option<Position>,
-    bit_rate: Option<BitRate>,
+    pub position: Option<Position>,
+    pub bit_rate: Option<BitRate>,
     #[serde(deserialize_with = "percent")]
-    channel_busy_percent: Option<f64>,
-    neighbor: BTreeMap<NeighborKey, NeighborValues>,
+    pub channel_busy_percent: Option<f64>,
+    pub neighbor: BTreeMap<NeighborAddress, GivenNeighbor>,
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-struct NeighborValues {
+pub struct GivenNeighbor {
     #[serde(deserialize_with = "signal")]
-    signal_dbm: Option<Dbm>,
-    bit_rate: Option<BitRate>,
+    pub signal_dbm: Option<Dbm>,
+    pub bit_rate: Option<BitRate>,
 }
 
-impl Values {
-    pub(super) fn snapshot(&self, source: Source, at: Option<Instant>) -> Snapshot {
-        let number = |value| Reading { value, source, at };
-        let rate = |value| Reading { value, source, at };
-        let neighbors = self.neighbor.iter().map(|(key, values)| {
-            let signal = values.signal_dbm.map(|value| Reading { value, source, at });
-            (
-                key.clone(),
-                NeighborReadings {
-                    signal,
-                    bit_rate: values.bit_rate.map(rate),
-                },
-            )
-        });
-        Snapshot {
-            battery: self.battery_percent.map(|percent| number(percent / 100.0)),
-            speed: self.speed.map(number),
-            position: self.position.map(|value| Reading { value, source, at }),
-            bit_rate: self.bit_rate.map(rate),
-            channel_busy: self
-                .channel_busy_percent
-                .map(|percent| number(percent / 100.0)),
-            neighbors: neighbors.collect(),
-        }
+/// In degrees, north and east.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Position {
+    pub latitude: f64,
+    pub longitude: f64,
+}
+
+impl Position {
+    pub fn is_on_earth(&self) -> bool {
+        self.latitude.abs() <= 90.0 && self.longitude.abs() <= 180.0
     }
 }
 
-impl<'de> Deserialize<'de> for NeighborKey {
+/// How a file names a neighbour.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(untagged)]
+pub enum NeighborAddress {
+    Ip(IpAddr),
+    Mac([u8; 6]),
+}
+
+impl<'de> Deserialize<'de> for NeighborAddress {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         let text = String::deserialize(input)?;
         let octets = text
@@ -200,7 +196,7 @@ mod tests {
             ("interval = \"0s\"", "between 10ms"),
         ] {
             let document = Document::new(Path::new("f"), format!("file = \"x\"\n{line}"));
-            let error = document.parse::<Config>().unwrap_err();
+            let error = document.parse::<ReadingsKeys>().unwrap_err();
             assert!(
                 error.line == Some(2) && error.message.contains(complaint),
                 "{error}"
