@@ -13,6 +13,7 @@ mod host;
 #[deny(clippy::disallowed_methods, clippy::disallowed_types)]
 mod protocol;
 mod sim;
+mod table;
 #[deny(clippy::disallowed_methods, clippy::disallowed_types)]
 mod wire;
 

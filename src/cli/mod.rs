@@ -1,13 +1,13 @@
 //! The command line.
 
 mod ask;
+mod cells;
 mod generate;
 mod keygen;
 mod run;
 mod show;
 mod sim;
 mod sweep;
-mod table;
 mod watch;
 
 use std::process::ExitCode;

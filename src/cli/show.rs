@@ -4,12 +4,13 @@ use serde::Serialize;
 
 use super::Outcome;
 use super::ask::Socket;
-use super::table::{BLANK, bit_rate, or_blank, percent, span, table};
+use super::cells::{BLANK, bit_rate, or_blank, percent, span};
 use crate::daemon::control::Request;
 use crate::daemon::report::{
     Flow, Gate, Group, Interface, Mode, Neighbor, Reading, Readings, Status, list,
 };
 use crate::dataplane::Origin;
+use crate::table::table;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use serde::Serialize;
 
 use super::NodeId;
+use crate::table;
 
 /// The version of the JSON that `sim` and `sweep` write. A new field does not change it.
 pub const FORMAT: u32 = 1;
@@ -118,6 +119,7 @@ impl fmt::Display for Results {
             f,
             "{title}: {variant}, seed {seed}, {nodes} nodes, {duration} s"
         )?;
-        (self.lines().iter()).try_for_each(|(name, text)| writeln!(f, "  {name:<11} {text}"))
+        let rows = self.lines().map(|(name, text)| [name.to_owned(), text]);
+        f.write_str(&table::align(&rows, "  ", 2))
     }
 }

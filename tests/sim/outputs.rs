@@ -72,21 +72,25 @@ fn a_flag_beats_a_variants_table_which_beats_the_routers() {
 #[test]
 fn a_title_is_no_formula_in_csv() {
     let folder = Folder::new();
-    let path = folder.write("s.toml", format!("title = '=SUM(1,\"2\")'\n{ROAMING}"));
-    stdout(odmrpd(&[
-        "sweep",
-        &path,
-        "--variants=flood",
-        "--seeds=2",
-        "--out",
-        &folder.path(""),
-    ]));
-    let csv = folder.read("results.csv");
-    assert!(csv.starts_with("scenario,parameter,value,variant,seeds,delivery,delivery_ci95,"));
-    assert!(
-        csv.contains("\r\n\"'=SUM(1,\"\"2\"\")\",,,flood,2,"),
-        "{csv}"
-    );
+    for (title, cell) in [
+        (r#"=SUM(1,"2")"#, r#""'=SUM(1,""2"")""#),
+        ("=A1", r#""'=A1""#),
+        ("a;=A1", r#""a;=A1""#),
+        ("-5", "-5"),
+    ] {
+        let path = folder.write("s.toml", format!("title = '{title}'\n{ROAMING}"));
+        stdout(odmrpd(&[
+            "sweep",
+            &path,
+            "--variants=flood",
+            "--seeds=2",
+            "--out",
+            &folder.path(""),
+        ]));
+        let csv = folder.read("results.csv");
+        assert!(csv.starts_with("scenario,parameter,value,variant,seeds,delivery,delivery_ci95,"));
+        assert!(csv.contains(&format!("\r\n{cell},,,flood,2,")), "{csv}");
+    }
 }
 
 #[test]

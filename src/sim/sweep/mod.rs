@@ -6,6 +6,7 @@ mod estimate;
 mod metrics;
 mod plot;
 mod report;
+mod spreadsheet;
 mod tables;
 
 use std::collections::BTreeMap;

@@ -39,7 +39,7 @@ impl Sweep {
             sections += &study.section(&defined, &figures, self.seeds[0]);
         }
         files.push(("report.html".to_owned(), self.page(&sections)));
-        files.push(("results.csv".to_owned(), self.csv()));
+        files.push(("results.csv".to_owned(), self.csv()?));
         files.push(("results.json".to_owned(), self.json()?));
         Ok(files)
     }
