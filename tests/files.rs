@@ -67,6 +67,23 @@ fn a_config_reads_the_same_however_it_is_saved_or_spelt() {
 }
 
 #[test]
+fn a_windows_code_page_is_accepted_in_comments_and_refused_in_values() {
+    let folder = Folder::new();
+    let commented = b"# Caf\xe9\r\n[[interface]]\r\nname = \"wlan0\" # \x93roof\x94\r\n";
+    assert_eq!(
+        folder.check(commented).as_deref(),
+        Ok("ok: adaptive on wlan0 (mesh)\n")
+    );
+    let error = folder
+        .check(b"# Caf\xe9\r\n[[interface]]\r\nname = \"#caf\xe9\"\r\n")
+        .unwrap_err();
+    assert!(
+        error.starts_with("odmrpd: o.toml:3: ") && error.contains("save the file as UTF-8"),
+        "{error}"
+    );
+}
+
+#[test]
 fn a_typo_or_an_impossible_value_gets_its_file_line_and_a_suggestion() {
     let folder = Folder::new();
     for (line, suggestion) in [

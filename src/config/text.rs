@@ -3,6 +3,9 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+use toml_parser::Source;
+use toml_parser::lexer::TokenKind;
+
 use crate::wire::seal::Key;
 
 /// A fault in a file, shown as `path:line: message`.
@@ -56,24 +59,54 @@ pub fn read_text(path: &Path) -> Result<String, FileError> {
 }
 
 /// Decodes UTF-8 or UTF-16. Without a byte-order mark, UTF-16 shows by the zero half of its first character.
+///
+/// Comments may be in any other encoding, since nothing reads them.
 pub fn decode(path: &Path, bytes: &[u8]) -> Result<String, FileError> {
     let text = match bytes {
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes),
-        _ => String::from_utf8(bytes.to_vec())
-            .map_err(|e| line_at(bytes, e.utf8_error().valid_up_to())),
+        _ => utf8(bytes),
     };
-    let text = text.map_err(|line| {
+    text.map_err(|line| {
         FileError::new(
             path,
             Some(line),
             "this is neither UTF-8 nor UTF-16 text; save the file as UTF-8",
         )
-    })?;
-    Ok(text
-        .trim_start_matches('\u{feff}')
+    })
+}
+
+/// Drops a leading byte-order mark, and makes every line end `\n`.
+fn normalize(text: &str) -> String {
+    text.trim_start_matches('\u{feff}')
         .replace("\r\n", "\n")
-        .replace('\r', "\n"))
+        .replace('\r', "\n")
+}
+
+/// Bytes that are not UTF-8 become U+FFFD in a comment. Elsewhere they fail, with their line.
+fn utf8(bytes: &[u8]) -> Result<String, usize> {
+    let (mut text, mut replaced) = (String::new(), Vec::new());
+    for chunk in bytes.utf8_chunks() {
+        text += &normalize(chunk.valid());
+        if !chunk.invalid().is_empty() {
+            replaced.push(text.len());
+            text.push(char::REPLACEMENT_CHARACTER);
+        }
+    }
+    match first_outside_comments(&text, &replaced) {
+        Some(offset) => Err(line_at(text.as_bytes(), offset)),
+        None => Ok(text),
+    }
+}
+
+/// The first of the rising `offsets` that is in no comment. TOML's lexer knows a `#` in a string from
+/// one that starts a comment, and key files and mobility traces mark their comments in the same way.
+fn first_outside_comments(text: &str, offsets: &[usize]) -> Option<usize> {
+    let mut tokens = Source::new(text).lex().peekable();
+    offsets.iter().copied().find(|&offset| {
+        while tokens.next_if(|t| t.span().end() <= offset).is_some() {}
+        tokens.peek().is_none_or(|t| t.kind() != TokenKind::Comment)
+    })
 }
 
 /// On failure, gives the line of the fault.
@@ -84,7 +117,7 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, usize> {
         text.push(c.map_err(|_| line_at(text.as_bytes(), text.len()))?);
     }
     if odd.is_empty() {
-        Ok(text)
+        Ok(normalize(&text))
     } else {
         Err(line_at(text.as_bytes(), text.len()))
     }
@@ -116,11 +149,28 @@ mod tests {
     }
 
     #[test]
-    fn a_legacy_code_page_is_refused_with_its_line() {
-        let error = decode(Path::new("f\n"), b"a = 1\n# caf\xe9\n").unwrap_err();
-        assert!(
-            error.to_string().starts_with("f\\n:2: this is neither"),
-            "{error}"
+    fn a_legacy_code_page_is_accepted_in_comments() {
+        let text = decode(
+            Path::new("f"),
+            b"# caf\xe9\r\na = '#' # \x93\xe9\x94\r\n# \x80",
         );
+        assert_eq!(
+            text.unwrap().replace('\u{fffd}', "?"),
+            "# caf?\na = '#' # ???\n# ?"
+        );
+    }
+
+    #[test]
+    fn a_legacy_code_page_is_refused_elsewhere_with_its_line() {
+        for bytes in [
+            &b"# caf\xe9\na = \"caf\xe9\"\n"[..],
+            b"# caf\xe9\rcaf\xe9 = 1",
+            b"a = 1\r\nb = \"\\\" # caf\xe9\"",
+            b"a = \"\"\"\n# caf\xe9\n\"\"\"",
+            b"a = 1\nb = 2\xa0# two",
+        ] {
+            let error = decode(Path::new("f\n"), bytes).unwrap_err().to_string();
+            assert!(error.starts_with("f\\n:2: this is neither"), "{error}");
+        }
     }
 }
