@@ -10,6 +10,8 @@ mod dataplane;
 #[cfg(fuzzing)]
 pub mod fuzz;
 mod host;
+#[cfg(test)]
+mod key_reference;
 #[deny(clippy::disallowed_methods, clippy::disallowed_types)]
 mod protocol;
 mod sim;

@@ -11,7 +11,7 @@ use crate::sim::{Capture, Override, ScenarioFile, World};
 pub struct Args {
     /// The scenario file
     scenario: PathBuf,
-    /// A variant, or one of the scenario's own [variant.NAME] tables
+    /// A variant, or one of the scenario's own [variant.NAME] tables [default: its router.variant, or odmrp]
     #[arg(long, value_name = "NAME")]
     variant: Option<String>,
     /// Decides everything that is random

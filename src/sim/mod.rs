@@ -18,6 +18,8 @@ use std::time::Duration;
 #[cfg(fuzzing)]
 pub use mobility::Trace;
 pub use pcap::Capture;
+#[cfg(test)]
+pub use scenario::Scenario;
 pub use scenario::{Override, ScenarioFile};
 pub use world::World;
 

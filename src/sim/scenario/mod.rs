@@ -1,4 +1,4 @@
-//! The keys of a scenario file. `docs/simulator.md` explains them.
+//! The keys of a scenario file. `docs/keys.md` explains them.
 
 mod file;
 mod overrides;
@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use humantime_serde::Serde;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 pub use file::{ScenarioFile, Setup};
 pub use overrides::{Override, Parameter, plain};
@@ -22,7 +22,7 @@ use crate::protocol::{BitRate, Settings, named_enum};
 
 pub const MAX_NODES: usize = 100_000;
 
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Scenario {
     pub title: Option<String>,
@@ -63,7 +63,7 @@ named_enum! {
     }
 }
 
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct RadioKeys {
     pub model: Model,
@@ -121,7 +121,7 @@ impl Default for RadioKeys {
     }
 }
 
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct MobilityKeys {
     pub trace: Option<PathBuf>,
@@ -133,7 +133,7 @@ pub struct MobilityKeys {
     pub pause: Option<Span<Serde<Duration>>>,
 }
 
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct EnergyKeys {
     /// Joules when full. Nodes are on mains if unset.
@@ -158,12 +158,13 @@ impl Default for EnergyKeys {
     }
 }
 
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct FlowKeys {
     pub group: IpAddr,
     /// Repeats the table for this many consecutive groups.
-    pub groups: Option<u16>,
+    #[serde(default = "FlowKeys::default_groups")]
+    pub groups: u16,
     pub source: Option<NodeId>,
     /// A count draws from the members first.
     pub sources: Option<Nodes>,
@@ -172,9 +173,10 @@ pub struct FlowKeys {
     pub rate: f64,
     /// Bytes of UDP payload.
     pub payload: usize,
-    pub ttl: Option<u8>,
-    #[serde(default, with = "humantime_serde")]
-    start: Option<Duration>,
+    #[serde(default = "FlowKeys::default_ttl")]
+    pub ttl: u8,
+    #[serde(default = "FlowKeys::default_start", with = "humantime_serde")]
+    pub start: Duration,
     #[serde(default, with = "humantime_serde")]
     stop: Option<Duration>,
     /// The sources start evenly over this time: one packet interval if unset.
@@ -183,8 +185,17 @@ pub struct FlowKeys {
 }
 
 impl FlowKeys {
-    pub fn start(&self) -> Duration {
-        self.start.unwrap_or(Duration::from_secs(1))
+    fn default_groups() -> u16 {
+        1
+    }
+
+    fn default_ttl() -> u8 {
+        64
+    }
+
+    /// Every node has booted by then.
+    fn default_start() -> Duration {
+        Duration::from_secs(1)
     }
 
     /// By default the last packets have a second in which to arrive.
@@ -195,7 +206,7 @@ impl FlowKeys {
 
     pub fn group_addresses(&self) -> impl Iterator<Item = IpAddr> + use<> {
         let first = self.group;
-        (0..self.groups.unwrap_or(1)).map(move |step| match first {
+        (0..self.groups).map(move |step| match first {
             IpAddr::V4(a) => IpAddr::V4(a.to_bits().wrapping_add(step.into()).into()),
             IpAddr::V6(a) => IpAddr::V6(a.to_bits().wrapping_add(step.into()).into()),
         })
@@ -203,7 +214,7 @@ impl FlowKeys {
 }
 
 /// Listeners that come and go.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct MemberKeys {
     pub group: IpAddr,
@@ -215,7 +226,7 @@ pub struct MemberKeys {
 }
 
 /// What `odmrpd sweep` does when its flags do not say.
-#[derive(Debug, Clone, Default, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct SweepKeys {
     pub variants: Vec<String>,

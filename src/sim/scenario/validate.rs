@@ -72,8 +72,7 @@ impl Scenario {
     }
 
     fn validate_flow(&self, flow: &FlowKeys, key: impl Fn(&str) -> String) -> Check {
-        let groups = flow.groups.unwrap_or(1);
-        within(&key("groups"), groups.into(), 1.0..=4096.0, "")?;
+        within(&key("groups"), flow.groups.into(), 1.0..=4096.0, "")?;
         for group in flow.group_addresses() {
             let reason = format!("{group} is not a group that routers carry; try 239.1.1.1");
             require(is_routable_group(group), &key("group"), reason)?;
@@ -83,8 +82,8 @@ impl Scenario {
         within(&key("rate"), flow.rate, 0.001..=1e5, " packets a second")?;
         let payload = flow.payload as f64;
         within(&key("payload"), payload, 0.0..=MAX_PAYLOAD, " bytes")?;
-        require(flow.ttl != Some(0), &key("ttl"), "must be at least 1")?;
-        let (start, stop) = (flow.start(), flow.stop(self.duration));
+        require(flow.ttl != 0, &key("ttl"), "must be at least 1")?;
+        let (start, stop) = (flow.start, flow.stop(self.duration));
         let end = stop.min(self.duration);
         let reason = format!("the flow starts at {start:?} and ends at {end:?}, so sends nothing");
         require(start < end, &key("start"), reason)?;

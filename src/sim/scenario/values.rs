@@ -2,7 +2,7 @@
 
 use rand::RngExt;
 use serde::de::{DeserializeOwned, Error};
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, Serialize};
 use toml::Value;
 
 use super::MAX_NODES;
@@ -14,7 +14,7 @@ fn convert<T: DeserializeOwned, E: Error>(value: Value) -> Result<T, E> {
 }
 
 /// One value, or `{ min = .., max = .. }` to draw from uniformly.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize)]
 pub struct Span<T> {
     pub min: T,
     pub max: T,
@@ -52,7 +52,8 @@ impl<'de, T: DeserializeOwned + Copy> Deserialize<'de> for Span<T> {
 }
 
 /// A `Span` that each node draws from once, or a list that is dealt to the nodes in turn.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Serialize)]
+#[serde(untagged)]
 pub enum PerNode<T> {
     Drawn(Span<T>),
     Listed(Vec<T>),
@@ -78,7 +79,7 @@ impl<'de, T: DeserializeOwned + Copy> Deserialize<'de> for PerNode<T> {
 }
 
 /// `[0, 1, 2]`, `"0-2"`, or a count of nodes to draw.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(try_from = "Value")]
 pub enum Nodes {
     Listed(Vec<NodeId>),

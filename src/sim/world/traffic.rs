@@ -12,7 +12,6 @@ use crate::sim::random::{Purpose, Random, stream};
 use crate::sim::scenario::{FlowKeys, Nodes, Setup};
 use crate::sim::{NEVER, Nanos, NodeId, SECOND, from_seconds, nanos};
 
-const DEFAULT_TTL: u8 = 64;
 /// How long Linux keeps the fragments of an unfinished datagram.
 const REASSEMBLY_TIME: Nanos = 30 * SECOND;
 
@@ -141,8 +140,8 @@ impl Traffic {
                 flow,
                 payload: keys.payload,
                 fragments: fragment_lengths(keys.payload, Family::of(keys.group)),
-                ttl: keys.ttl.unwrap_or(DEFAULT_TTL),
-                start: nanos(keys.start()) + lag,
+                ttl: keys.ttl,
+                start: nanos(keys.start) + lag,
                 stop: nanos(keys.stop(duration).min(duration)),
                 rate: keys.rate,
                 sent: 0,
