@@ -152,11 +152,11 @@ mod tests {
     fn a_legacy_code_page_is_accepted_in_comments() {
         let text = decode(
             Path::new("f"),
-            b"# caf\xe9\r\na = '#' # \x93\xe9\x94\r\n# \x80",
+            b"# caf\xe9\r\na = '#' # \x93x\x94\r\n# \x80",
         );
         assert_eq!(
             text.unwrap().replace('\u{fffd}', "?"),
-            "# caf?\na = '#' # ???\n# ?"
+            "# caf?\na = '#' # ?x?\n# ?"
         );
     }
 
