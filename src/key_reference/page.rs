@@ -2,7 +2,8 @@
 
 use crate::protocol::Variant;
 
-const PAGE: &str = include_str!("../../docs/keys.md");
+/// Read as the test runs, so that an edit of the page needs no new build.
+const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/keys.md");
 const SCENARIO_HEADING: &str = "\n## Scenario keys\n";
 const TABLE_HEADING: &str = "| key | default | meaning |";
 
@@ -32,7 +33,8 @@ impl Row {
 
 /// The rows for the daemon's file, and those for a scenario.
 pub fn rows() -> [Vec<Row>; 2] {
-    let (daemon, scenario) = PAGE.split_once(SCENARIO_HEADING).expect(SCENARIO_HEADING);
+    let page = std::fs::read_to_string(PAGE).expect(PAGE);
+    let (daemon, scenario) = page.split_once(SCENARIO_HEADING).expect(SCENARIO_HEADING);
     [daemon, scenario].map(|part| {
         let tables = part.split(TABLE_HEADING).skip(1);
         // What follows a heading is the end of its own line, and then a line of dashes.
