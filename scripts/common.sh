@@ -12,6 +12,13 @@ as_root() {
     fi
 }
 
+CARGO_DEB_VERSION=3.8.0
+
+# Whether the pinned cargo-deb is installed.
+has_cargo_deb() {
+    [[ $(cargo deb --version 2>/dev/null) == "cargo-deb $CARGO_DEB_VERSION" ]]
+}
+
 # Prints the folder that `cargo build` puts programs in.
 programs_folder() {
     echo "$(cargo metadata --no-deps --format-version 1 | jq -r .target_directory)/debug"

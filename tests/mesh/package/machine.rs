@@ -1,5 +1,6 @@
 //! A node with a systemd of its own, and the package to install on it.
 
+use std::env;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -15,9 +16,12 @@ const PACKAGES: &str = env!("CARGO_TARGET_TMPDIR");
 /// Packs this build's `odmrpd`.
 pub fn build_package() -> Result<PathBuf> {
     let mut script = Command::new(format!("{REPOSITORY}/scripts/package"));
+    // The tests run as root, for whom rustup may have no toolchain.
+    let toolchain = Path::new(env!("CARGO")).parent().expect("a folder");
+    let path = env::var("PATH").unwrap_or_default();
     script
-        .args(["--binary", PROGRAM, "--out", PACKAGES])
-        .env("DPKG_DEB_COMPRESSOR_TYPE", "none");
+        .args(["--binary", PROGRAM, "--out", PACKAGES, "--fast"])
+        .env("PATH", format!("{}:{path}", toolchain.display()));
     Ok(output(&mut script)?.trim_end().into())
 }
 
@@ -28,6 +32,7 @@ fn package() -> &'static Path {
         let mut find = Command::new("find");
         find.current_dir(REPOSITORY).args([
             PROGRAM,
+            "Cargo.toml",
             "config",
             "packaging",
             "scripts",

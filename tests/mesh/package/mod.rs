@@ -11,15 +11,25 @@ use machine::{REPOSITORY, build_package, output};
 
 #[test]
 fn the_package_has_the_unit_the_config_man_pages_and_completions() -> Result {
-    require!(Need::Tool("dpkg-shlibdeps"), Need::Tool("man"));
+    require!(
+        Need::Tool("cargo-deb"),
+        Need::Tool("dpkg-shlibdeps"),
+        Need::Tool("man")
+    );
     let (package, folder) = (build_package()?, tempfile::tempdir()?);
     let shell = |script: &str| {
         let mut shell = Command::new("bash");
         shell.args(["-ec", script]).current_dir(folder.path());
         output(shell.env("DEB", &package))
     };
-    shell("dpkg-deb --raw-extract \"$DEB\" root; cd root; md5sum --check DEBIAN/md5sums")?;
-    assert!(shell("dpkg-deb --field \"$DEB\" Depends")?.starts_with("libc6 (>= "));
+    shell("dpkg-deb --raw-extract \"$DEB\" root")?;
+    assert!(shell("dpkg-deb --field \"$DEB\" Depends")?.contains("libc6 (>= "));
+    shell("cd root/DEBIAN; test -x postinst -a -x prerm -a -x postrm")?;
+    for folder in ["docs", "config"] {
+        shell(&format!(
+            "diff -r '{REPOSITORY}/{folder}' root/usr/share/doc/odmrpd/{folder}"
+        ))?;
+    }
     shell("root/usr/bin/odmrpd check \"root$(cat root/DEBIAN/conffiles)\"")?;
     shell("test -s root/lib/systemd/system/odmrpd.service")?;
 
