@@ -96,7 +96,6 @@ pub fn run(config: Config, file: Option<PathBuf>) -> Result<(), Error> {
         let inputs = Inputs::open()?;
         let mut daemon = Daemon::open(config, file)?;
         daemon.start()?;
-        host::memory::release_code();
         daemon.serve(inputs).await;
         Ok(())
     })

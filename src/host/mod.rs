@@ -4,7 +4,6 @@ mod alarm;
 pub mod checksum;
 mod device;
 pub mod membership;
-pub mod memory;
 mod netlink;
 pub mod privileges;
 pub mod readings;
