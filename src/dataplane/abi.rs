@@ -1,4 +1,5 @@
-//! The layouts of `bpf/maps.h`, which explains the fields. Loading checks their sizes.
+//! The layouts of `bpf/maps.h`, which explains the fields, and the numbers of `bpf/constants.h`.
+//! Loading checks the layouts' sizes, and a test checks the numbers.
 
 use std::net::{IpAddr, Ipv6Addr};
 
@@ -66,7 +67,7 @@ shared! {
         deny: u8,
         transit: u8,
         padding: [u8; 6],
-        unicast: [NextHop; 8],
+        unicast: [NextHop; Forwarding::MAX_UNICAST],
     }
     struct Hop {
         link: NextHop,
@@ -113,9 +114,10 @@ shared! {
     }
 }
 
-const _: () = assert!(Forwarding::MAX_UNICAST <= 8);
-
+/// A stamp's slice of time lasts 2^28 ns, or 268 ms, so that its 16 slices outlast the sieve's memory.
 pub const SLICE_SHIFT: u32 = 28;
+/// `Rule::byte_cost` is in 1/2^8 ns, since at a gigabit a second a byte takes only 8 ns.
+pub const BYTE_COST_SHIFT: u32 = 8;
 
 const SEALED: u8 = 0x04;
 const TAG_OFFSET: usize = 27;
@@ -124,6 +126,7 @@ pub const GATE_SHUT: u8 = 0;
 pub const GATE_HOLD: u8 = 1;
 pub const GATE_OPEN: u8 = 2;
 
+pub const FROM_NOWHERE: u8 = 0;
 pub const FROM_MESH: u8 = 1;
 pub const FROM_LOCAL: u8 = 2;
 pub const FROM_LAN: u8 = 3;
@@ -213,5 +216,58 @@ impl FlowState {
     pub fn last_seen(&self) -> u64 {
         let copies = self.hops.iter().map(|hop| hop.last_copy);
         copies.fold(self.last_packet.max(self.last_aside), u64::max)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+    use crate::protocol::data_path::{ENTRY_BURST, RELAY_BURST, SIEVE_MEMORY};
+
+    /// Reads `#define NAME VALUE` or `NAME = VALUE,`.
+    fn constant(line: &str) -> Option<(&str, u128)> {
+        let (name, value) = match Vec::from_iter(line.split_whitespace())[..] {
+            ["#define", name, value, ..] | [name, "=", value, ..] => (name, value),
+            _ => return None,
+        };
+        let value = value.trim_end_matches([',', 'U', 'L']);
+        let number = match value.strip_prefix("0x") {
+            Some(hex) => u128::from_str_radix(hex, 16),
+            None => value.parse(),
+        };
+        Some((name, number.expect(line)))
+    }
+
+    #[test]
+    fn the_packet_program_has_the_daemon_s_constants() {
+        macro_rules! same_names {
+            ($($name:ident),+) => { [$((stringify!($name), $name as u128)),+] };
+        }
+        let same = same_names! {
+            SLICE_SHIFT, BYTE_COST_SHIFT, SEALED, TAG_OFFSET,
+            MARK, MARK_DECREMENT, MARK_PACE, MARK_UNICAST,
+            GATE_SHUT, GATE_HOLD, GATE_OPEN,
+            FROM_NOWHERE, FROM_MESH, FROM_LOCAL, FROM_LAN, ASIDE_STANDBY, ASIDE_OFF_SUBNET,
+            RECORD_FLOW, RECORD_HELD, RECORD_LOCAL_REPORT, RECORD_LAN_MESSAGE
+        };
+        let renamed = [
+            ("MAX_INTERFACES", InterfaceId::LIMIT.into()),
+            ("MAX_HOPS", FlowCounters::MAX_HOPS as u128),
+            ("MAX_UNICAST", Forwarding::MAX_UNICAST as u128),
+            ("SIEVE_MEMORY_NS", SIEVE_MEMORY.as_nanos()),
+            ("ENTRY_BURST_NS", ENTRY_BURST.as_nanos()),
+            ("RELAY_BURST_NS", RELAY_BURST.as_nanos()),
+            ("COUNT_MALFORMED", Counter::Malformed as u128),
+            ("COUNT_FLOWS_REFUSED", Counter::FlowsRefused as u128),
+            ("COUNT_HOLD_OVERFLOW", Counter::HoldOverflow as u128),
+            ("COUNT_RING_FULL", Counter::RingFull as u128),
+        ];
+        let in_c = include_str!("bpf/constants.h").lines().filter_map(constant);
+        assert_eq!(
+            BTreeMap::from_iter(in_c),
+            BTreeMap::from_iter(same.into_iter().chain(renamed))
+        );
     }
 }

@@ -194,7 +194,10 @@ impl DataPath {
 impl Tracked {
     /// Even a flow that goes nowhere has an entry, or the kernel would queue its packets.
     fn entry_for(&self, rule: &Rule) -> Option<Entry> {
-        let state = self.state.as_ref().filter(|state| state.origin != 0)?;
+        let state = self
+            .state
+            .as_ref()
+            .filter(|state| state.origin != abi::FROM_NOWHERE)?;
         let mesh = match rule.gate(state.origin) {
             Gate::Open => rule.mesh,
             _ => 0,

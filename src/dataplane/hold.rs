@@ -1,13 +1,10 @@
 //! One flow's packets that wait for its gate to open.
 
 use std::collections::VecDeque;
-use std::time::Duration;
 
 use super::abi::Record;
+use crate::protocol::data_path::LONGEST_HOLD;
 use crate::protocol::{Gate, Time};
-
-/// A packet that has waited this long is of no more use.
-const LONGEST_WAIT: Duration = Duration::from_secs(10);
 
 pub struct Held {
     pub record: Record,
@@ -38,7 +35,7 @@ impl HoldQueue {
     pub fn due(&self, gate: Gate) -> Option<Time> {
         let came = Time(self.first()?.time);
         Some(match (gate, self.drain) {
-            (Gate::Hold, _) => came + LONGEST_WAIT,
+            (Gate::Hold, _) => came + LONGEST_HOLD,
             (Gate::Open, Some((began, first))) => began + (came - first) / Gate::DRAIN_SPEEDUP,
             _ => came,
         })

@@ -4,6 +4,7 @@
 
 mod action;
 mod auth;
+pub mod data_path;
 mod engine;
 mod event;
 mod hello;

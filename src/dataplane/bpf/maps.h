@@ -8,9 +8,8 @@
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
 
-#define MAX_INTERFACES 32
-#define MAX_HOPS 8
-#define MAX_UNICAST 8
+#include "constants.h"
+
 #define RING_BYTES (1 << 19)
 #define SECOND 1000000000ULL
 
@@ -57,8 +56,6 @@ struct interface {
 	__u8 padding[6];
 };
 
-enum gate { GATE_SHUT, GATE_HOLD, GATE_OPEN };
-
 struct next_hop {
 	__u8 mac[6];
 	__u8 interface;
@@ -84,10 +81,6 @@ struct rule {
 	struct next_hop unicast[MAX_UNICAST];
 };
 
-enum origin { FROM_NOWHERE, FROM_MESH, FROM_LOCAL, FROM_LAN };
-/* Why a packet on a LAN did not enter the mesh. */
-enum aside { ASIDE_NONE, ASIDE_STANDBY, ASIDE_OFF_SUBNET };
-
 struct hop {
 	union {
 		struct next_hop link;
@@ -108,17 +101,11 @@ struct flow_state {
 	struct hop hops[MAX_HOPS];
 };
 
-/* A control packet that starts with SEALED has octets of its HMAC at TAG_OFFSET. */
-#define SEALED 0x04
-#define TAG_OFFSET 27
-
 struct neighbor {
 	struct address address;
 	__u64 interface;
-	__u64 tag; /* those octets, or 0 */
+	__u64 tag; /* the octets at TAG_OFFSET of a sealed packet, or 0 */
 };
-
-enum record_kind { RECORD_FLOW, RECORD_HELD, RECORD_LOCAL_REPORT, RECORD_LAN_MESSAGE };
 
 /* One message in the ring. `length` bytes of an IP packet follow it. */
 struct record {
@@ -128,14 +115,8 @@ struct record {
 	__u8 kind, interface, origin, padding;
 };
 
-enum counter { COUNT_MALFORMED, COUNT_FLOWS_REFUSED, COUNT_HOLD_OVERFLOW, COUNT_RING_FULL, COUNTERS };
-
-/* Our packets carry MARK and these flags in skb->priority, from one hook to the next. */
-#define MARK 0x6f646d00
-#define MARK_DECREMENT 0x01 /* egress takes one from the TTL */
-#define MARK_PACE 0x02
-#define MARK_UNICAST 0x04   /* the rule names neighbours */
-#define MARK_ADDRESSED 0x08 /* a finished copy for one of them */
+/* Flags beside MARK that only the program sets. */
+#define MARK_ADDRESSED 0x08 /* a finished copy for one of the rule's neighbours */
 #define MARK_SPENT 0x10	    /* dealt with: whatever the forwarding cache makes of it is dropped */
 #define IS_MARKED(skb) (((skb)->priority & ~0xff) == MARK)
 

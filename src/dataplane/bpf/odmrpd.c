@@ -18,7 +18,7 @@ static __always_inline bool delivered_before(const struct packet *p, const struc
 
 static __always_inline bool entered_here(const struct packet *p, const struct flow_state *state)
 {
-	return state->last_entered && (__s64)(p->now - state->last_entered) < (__s64)MEMORY;
+	return state->last_entered && (__s64)(p->now - state->last_entered) < (__s64)SIEVE_MEMORY_NS;
 }
 
 /* The LANs whose subnets hold the packet's source. */

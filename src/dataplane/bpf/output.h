@@ -4,25 +4,20 @@
 #include "ring.h"
 #include "sieve.h"
 
-/* A capped group may send this much of its allowance at once. A relay allows more, so that it
- * passes what a source with the same cap has held and then drains.
- */
-#define CAP_BURST(relayed) ((relayed) ? 2 * SECOND : SECOND / 4)
-
 __noinline int over_cap(const struct packet *p, const struct rule *rule, __u32 relayed)
 {
 	if (!p || !rule)
 		return false;
 	struct address group = p->flow.group; /* Linux 6.1 wants a key on the stack */
 	__u64 *paid_until = bpf_map_lookup_elem(&caps, &group);
-	__u64 cost = rule->byte_cost * p->length >> 8;
+	__u64 cost = rule->byte_cost * p->length >> BYTE_COST_SHIFT;
 
 	if (!paid_until) {
 		cost += p->now;
 		bpf_map_update_elem(&caps, &group, &cost, BPF_NOEXIST);
 		return false;
 	}
-	if (*paid_until > p->now + CAP_BURST(relayed))
+	if (*paid_until > p->now + (relayed ? RELAY_BURST_NS : ENTRY_BURST_NS))
 		return true;
 	*paid_until = (*paid_until > p->now ? *paid_until : p->now) + cost;
 	return false;

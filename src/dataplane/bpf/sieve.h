@@ -8,8 +8,7 @@
 #include "packet.h"
 
 /* A slice is 268 ms. Its four low bits lead the stamp, so they come round after 4.3 s. */
-#define SLICE(time) ((time) >> 28)
-#define MEMORY (3 * SECOND)
+#define SLICE(time) ((time) >> SLICE_SHIFT)
 #define BUCKETS 4096
 #define WAYS 8
 
@@ -111,7 +110,7 @@ __noinline int seen_before(const struct packet *p, __u64 hash, __u32 position)
 	asm volatile("" : "+r"(way));
 	if (way < WAYS) {
 		/* Another CPU may have written a slightly later tick or position. */
-		seen = tick - bucket->seen[way].tick + TICKS(SECOND) < TICKS(MEMORY + SECOND) &&
+		seen = tick - bucket->seen[way].tick + TICKS(SECOND) < TICKS(SIEVE_MEMORY_NS + SECOND) &&
 		       (__s32)(position - bucket->seen[way].position) < reach;
 	} else {
 		way = bucket->oldest++ % WAYS;

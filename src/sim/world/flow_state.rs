@@ -3,15 +3,9 @@
 use std::collections::VecDeque;
 
 use super::packet::Packet;
+use crate::protocol::data_path::{ENTRY_BURST, LONGEST_HOLD, SIEVE_MEMORY};
 use crate::protocol::{BitRate, FlowCounters, Forwarding};
-use crate::sim::{Nanos, NodeId, SECOND, from_seconds};
-
-/// How long the sieve knows a packet.
-const SIEVE_MEMORY: Nanos = 3 * SECOND;
-/// A packet that a gate has held for this long is dropped.
-const LONGEST_HOLD: Nanos = 10 * SECOND;
-/// A capped flow may run this far ahead of its rate. A relay allows twice as much.
-const BURST: Nanos = SECOND / 4;
+use crate::sim::{Nanos, NodeId, from_seconds, nanos};
 
 #[derive(Default)]
 pub struct FlowState {
@@ -51,13 +45,13 @@ impl FlowState {
         }
         let stale = self
             .held
-            .partition_point(|&(_, came)| came + LONGEST_HOLD <= now);
+            .partition_point(|&(_, came)| came + nanos(LONGEST_HOLD) <= now);
         self.held.drain(..stale).count() as u64
     }
 
     /// Whether the packet is new. If so, it is counted and remembered.
     pub fn sieve(&mut self, packet: Packet, now: Nanos) -> bool {
-        while (self.seen.front()).is_some_and(|&(_, time)| time + SIEVE_MEMORY <= now) {
+        while (self.seen.front()).is_some_and(|&(_, time)| time + nanos(SIEVE_MEMORY) <= now) {
             self.seen.pop_front();
         }
         let stamp = packet.stamp();
@@ -100,7 +94,7 @@ pub struct RateCap(Nanos);
 
 impl RateCap {
     pub fn admits(&mut self, packet: Packet, limit: BitRate, is_relayed: bool, now: Nanos) -> bool {
-        if self.0 > now + (BURST << u8::from(is_relayed)) {
+        if self.0 > now + (nanos(ENTRY_BURST) << u8::from(is_relayed)) {
             return false;
         }
         self.0 = self.0.max(now) + from_seconds(8.0 * f64::from(packet.length) / limit.as_f64());

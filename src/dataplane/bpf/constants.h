@@ -1,0 +1,59 @@
+/* The numbers that the packet program shares with the daemon, which explains those that it owns.
+ * A test in ../abi.rs reads this file and compares each one, so every value is a plain literal.
+ */
+#pragma once
+
+#define MAX_INTERFACES 32
+#define MAX_HOPS 8
+#define MAX_UNICAST 8
+
+#define SIEVE_MEMORY_NS 3000000000ULL
+#define ENTRY_BURST_NS 250000000ULL
+#define RELAY_BURST_NS 2000000000ULL
+
+#define SLICE_SHIFT 28
+#define BYTE_COST_SHIFT 8
+
+/* A control packet that starts with SEALED has octets of its HMAC at TAG_OFFSET. */
+#define SEALED 0x04
+#define TAG_OFFSET 27
+
+/* Our packets carry MARK and these flags in skb->priority, from one hook to the next. */
+#define MARK 0x6f646d00
+#define MARK_DECREMENT 0x01 /* egress takes one from the TTL */
+#define MARK_PACE 0x02
+#define MARK_UNICAST 0x04 /* the rule names neighbours */
+
+enum gate {
+	GATE_SHUT = 0,
+	GATE_HOLD = 1,
+	GATE_OPEN = 2,
+};
+
+enum origin {
+	FROM_NOWHERE = 0,
+	FROM_MESH = 1,
+	FROM_LOCAL = 2,
+	FROM_LAN = 3,
+};
+
+/* Why a packet on a LAN did not enter the mesh. Zero if none has been set aside. */
+enum aside {
+	ASIDE_STANDBY = 1,
+	ASIDE_OFF_SUBNET = 2,
+};
+
+enum record_kind {
+	RECORD_FLOW = 0,
+	RECORD_HELD = 1,
+	RECORD_LOCAL_REPORT = 2,
+	RECORD_LAN_MESSAGE = 3,
+};
+
+enum counter {
+	COUNT_MALFORMED = 0,
+	COUNT_FLOWS_REFUSED = 1,
+	COUNT_HOLD_OVERFLOW = 2,
+	COUNT_RING_FULL = 3,
+	COUNTERS
+};

@@ -1,0 +1,21 @@
+//! The times that the data path keeps to, in the kernel and in the simulator's model of it.
+//!
+//! `docs/data-path.md` explains the terms. A test holds the packet program's copies to these.
+
+use std::time::Duration;
+
+/// How long the sieve knows a packet. It is longer than a copy takes to come by any other path, and
+/// shorter than the 4.3 s after which stamps come round again.
+pub const SIEVE_MEMORY: Duration = Duration::from_secs(3);
+
+/// A packet that a gate has held for this long is dropped. It is the longest `first-packet-wait`.
+pub const LONGEST_HOLD: Duration = Duration::from_secs(10);
+
+/// How far a group may run ahead of its `rate-limit` where it enters the mesh: enough for a video
+/// frame that is sent all at once.
+pub const ENTRY_BURST: Duration = Duration::from_millis(250);
+
+/// The same on a relay. It is longer, so that a relay passes what a source with the same limit has
+/// held and then drains.
+#[cfg(test)]
+pub const RELAY_BURST: Duration = Duration::from_secs(2);
