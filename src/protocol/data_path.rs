@@ -17,5 +17,4 @@ pub const ENTRY_BURST: Duration = Duration::from_millis(250);
 
 /// The same on a relay. It is longer, so that a relay passes what a source with the same limit has
 /// held and then drains.
-#[cfg(test)]
 pub const RELAY_BURST: Duration = Duration::from_secs(2);

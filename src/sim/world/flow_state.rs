@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::packet::Packet;
-use crate::protocol::data_path::{ENTRY_BURST, LONGEST_HOLD, SIEVE_MEMORY};
+use crate::protocol::data_path::{ENTRY_BURST, LONGEST_HOLD, RELAY_BURST, SIEVE_MEMORY};
 use crate::protocol::{BitRate, FlowCounters, Forwarding};
 use crate::sim::{Nanos, NodeId, from_seconds, nanos};
 
@@ -94,10 +94,36 @@ pub struct RateCap(Nanos);
 
 impl RateCap {
     pub fn admits(&mut self, packet: Packet, limit: BitRate, is_relayed: bool, now: Nanos) -> bool {
-        if self.0 > now + (nanos(ENTRY_BURST) << u8::from(is_relayed)) {
+        let burst = if is_relayed { RELAY_BURST } else { ENTRY_BURST };
+        if self.0 > now + nanos(burst) {
             return false;
         }
         self.0 = self.0.max(now) + from_seconds(8.0 * f64::from(packet.length) / limit.as_f64());
         true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_burst_may_use_a_quarter_second_of_the_rate_at_a_source_and_two_seconds_on_a_relay() {
+        // One packet takes 100 ms of the rate, and the last one admitted may overdraw it.
+        let (limit, length) = (BitRate(80_000), 1000);
+        let packet = Packet {
+            stream: 0,
+            sequence: 0,
+            fragment: 0,
+            ttl: 2,
+            length,
+        };
+        let admitted = |is_relayed| {
+            let mut cap = RateCap::default();
+            (0..100)
+                .filter(|_| cap.admits(packet, limit, is_relayed, 0))
+                .count()
+        };
+        assert_eq!([admitted(false), admitted(true)], [3, 21]);
     }
 }
