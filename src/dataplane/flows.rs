@@ -8,16 +8,22 @@ use super::abi::{self, FlowKey, FlowState, Rule};
 use super::forwarder::Entry;
 use super::hold::HoldQueue;
 use crate::host::{self, route};
+use crate::protocol::data_path::{LONGEST_HOLD, SIEVE_MEMORY};
 use crate::protocol::{
     Family, Flow, FlowCounters, Forwarding, Gate, HopCounters, InterfaceId, InterfaceSet, Time,
 };
 
 /// A silent flow is forgotten after this long, which is longer than the sieve remembers it.
 const IDLE: Duration = Duration::from_secs(10);
-/// Once a gate opens, new packets queue behind held ones for at most this long.
+/// Once a gate opens, new packets queue behind held ones for at most this long. The longest hold
+/// drains in a third of its length, with the packets that come meanwhile.
 const DRAIN_LIMIT: Duration = Duration::from_secs(4);
 /// Rates are averages over this long, and `rp_filter` is checked as often.
 const RATE_WINDOW: Duration = Duration::from_secs(2);
+
+const _: () = assert!(IDLE.as_nanos() > SIEVE_MEMORY.as_nanos());
+const _: () =
+    assert!(DRAIN_LIMIT.as_nanos() > LONGEST_HOLD.as_nanos() / (Gate::DRAIN_SPEEDUP as u128 - 1));
 
 /// A flow that the program has seen, or the router has a `Forwarding` for.
 #[derive(Default)]

@@ -47,6 +47,9 @@ use crate::protocol::{Flow, Forwarding, InterfaceId, Link, Settings, Time};
 /// about as long as ODMRP's forwarding state lasts anyway.
 const LEASE: Duration = Duration::from_secs(9);
 
+/// The limits on flows and neighbours apply to IPv4 and to IPv6 separately.
+const FAMILIES: usize = 2;
+
 pub struct DataPath {
     program: Program,
     ring: AsyncFd<RingBuf<MapData>>,
@@ -72,7 +75,7 @@ pub struct DataPath {
 impl DataPath {
     /// Loads the program, with tables for `settings.limits.flows` flows in each address family.
     pub fn open(choice: ForwarderChoice, settings: &Settings) -> Result<Self, Error> {
-        let capacity = settings.limits.flows.saturating_mul(2);
+        let capacity = settings.limits.flows.saturating_mul(FAMILIES);
         let (program, ring) = Program::load(capacity.try_into().unwrap_or(u32::MAX))?;
         // SAFETY: the ring owns its descriptor, and is never replaced.
         let ring = unsafe { AsyncFd::register_with_interest(ring, Interest::READABLE) };
@@ -149,7 +152,12 @@ impl DataPath {
 
     /// Notes the hardware address of a neighbour whose control `packet` the router has accepted.
     pub fn heard(&mut self, now: Time, link: Link, packet: &[u8]) {
-        let limit = self.plan.settings().limits.neighbors.saturating_mul(2);
+        let limit = self
+            .plan
+            .settings()
+            .limits
+            .neighbors
+            .saturating_mul(FAMILIES);
         if !self.plan.neighbors.wants(now, link, limit) {
             return;
         }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use crate::host::Mac;
 use crate::protocol::{Family, InterfaceId, Link, Time};
 
+/// A hardware address seldom changes, so it is not looked up for every control packet.
 const RECHECK: Duration = Duration::from_secs(1);
 /// Longer than any variant's neighbours stay silent.
 const LIFETIME: Duration = Duration::from_secs(120);

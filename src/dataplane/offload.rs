@@ -6,6 +6,18 @@ use crate::protocol::Flow;
 const UDP: u8 = 17;
 const UDP_HEADER: usize = 8;
 const IPV6_HEADER: usize = 40;
+/// Hop-by-hop options, routing and destination options.
+const IPV6_EXTENSIONS: [u8; 3] = [0, 43, 60];
+
+// Offsets of 16-bit fields, in bytes from the start of their header.
+const IPV4_LENGTH: usize = 2;
+const IPV4_ID: usize = 4;
+const IPV4_CHECKSUM: usize = 10;
+/// The low 16 bits of the flow label, in which the stamp counts packets.
+const IPV6_COUNTER: usize = 2;
+const IPV6_LENGTH: usize = 4;
+const UDP_LENGTH: usize = 4;
+const UDP_CHECKSUM: usize = 6;
 
 /// The packets to send for `packet`. `segment_size` is zero unless the sender used `UDP_SEGMENT`.
 pub fn finish(flow: Flow, mut packet: Vec<u8>, segment_size: usize) -> Vec<Vec<u8>> {
@@ -16,8 +28,8 @@ pub fn finish(flow: Flow, mut packet: Vec<u8>, segment_size: usize) -> Vec<Vec<u
         let udp = &mut packet[offset..];
         let start = checksum::pseudo_header(flow.source, flow.group, UDP, udp.len());
         // The stack leaves this sum for the card. Any other value stays, be it right or wrong.
-        if udp[6..8] == start.to_be_bytes() {
-            checksum::fill(start, udp, 6);
+        if udp[UDP_CHECKSUM..UDP_HEADER] == start.to_be_bytes() {
+            checksum::fill(start, udp, UDP_CHECKSUM);
         }
         return vec![packet];
     }
@@ -35,16 +47,16 @@ fn segment(flow: Flow, mut packet: Vec<u8>, offset: usize, nth: u16) -> Vec<u8> 
     let length = packet.len();
     let (ip, udp) = packet.split_at_mut(offset);
     if ip[0] >> 4 == 4 {
-        put(ip, 2, length);
-        put(ip, 4, get(ip, 4) + usize::from(nth));
-        checksum::fill(0, ip, 10);
+        put(ip, IPV4_LENGTH, length);
+        put(ip, IPV4_ID, get(ip, IPV4_ID) + usize::from(nth));
+        checksum::fill(0, ip, IPV4_CHECKSUM);
     } else {
-        put(ip, 2, get(ip, 2) + usize::from(nth));
-        put(ip, 4, length - IPV6_HEADER);
+        put(ip, IPV6_COUNTER, get(ip, IPV6_COUNTER) + usize::from(nth));
+        put(ip, IPV6_LENGTH, length - IPV6_HEADER);
     }
-    put(udp, 4, length - offset);
+    put(udp, UDP_LENGTH, length - offset);
     let start = checksum::pseudo_header(flow.source, flow.group, UDP, udp.len());
-    checksum::fill(start, udp, 6);
+    checksum::fill(start, udp, UDP_CHECKSUM);
     packet
 }
 
@@ -57,8 +69,7 @@ fn udp_offset(packet: &[u8]) -> Option<usize> {
         }
         _ => (*packet.get(6)?, IPV6_HEADER),
     };
-    // Hop-by-hop, routing and destination options.
-    while packet[0] >> 4 != 4 && matches!(protocol, 0 | 43 | 60) {
+    while packet[0] >> 4 != 4 && IPV6_EXTENSIONS.contains(&protocol) {
         protocol = *packet.get(offset)?;
         offset += (usize::from(*packet.get(offset + 1)?) + 1) * 8;
     }

@@ -1,5 +1,6 @@
 //! Loads the packet program and opens its maps.
 
+use std::net::Ipv6Addr;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 
 use aya::maps::lpm_trie::Key;
@@ -15,6 +16,9 @@ use super::error::{Error, cause};
 static OBJECT: &[u8] = aya::include_bytes_aligned!("bpf/odmrpd.bpfel.o");
 #[cfg(target_endian = "big")]
 static OBJECT: &[u8] = aya::include_bytes_aligned!("bpf/odmrpd.bpfeb.o");
+
+/// The router also has rules for flows that have yet to send here.
+const RULES_PER_FLOW: u32 = 2;
 
 pub struct Program {
     /// Owns the descriptors below.
@@ -37,8 +41,7 @@ impl Program {
         let mut object = EbpfLoader::new()
             .btf(None)
             .map_max_entries("flows", flows)
-            // The router also has rules for flows that have yet to send here.
-            .map_max_entries("rules", flows.saturating_mul(2))
+            .map_max_entries("rules", flows.saturating_mul(RULES_PER_FLOW))
             .load(OBJECT)
             .map_err(refused)?;
         let ring = take(&mut object, "ring")?;
@@ -67,7 +70,7 @@ impl Program {
 
 /// The key of a trie, in which IPv4 prefixes lie within ::ffff:0:0/96.
 pub fn prefix(net: IpNet) -> Key<Address> {
-    let length = 128 - net.max_prefix_len() + net.prefix_len();
+    let length = Ipv6Addr::BITS as u8 - net.max_prefix_len() + net.prefix_len();
     Key::new(length.into(), abi::address(net.network()))
 }
 

@@ -11,7 +11,7 @@ use crate::protocol::{Flow, Gate, InterfaceId, InterfaceSet, Time};
 const BATCH: usize = 256;
 /// Packets of one flow released in one go, for the same reason.
 const RELEASE_BATCH: usize = 64;
-/// For all flows together.
+/// For all flows together: five full queues of full-sized packets, at the default limit.
 const MAX_HELD_BYTES: usize = 8 << 20;
 
 /// What the program has to tell the daemon.

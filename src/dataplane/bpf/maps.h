@@ -10,11 +10,21 @@
 
 #include "constants.h"
 
+/* Room for some 330 full-sized packets while the daemon is busy elsewhere. */
 #define RING_BYTES (1 << 19)
+/* Entries. The tries take memory only as they fill, so their limits are generous. */
+#define MAX_GROUP_RULES 65536
+#define MAX_SUBNETS 1024
+/* Entries. These tables take all their memory at once, and forget the least lately used. */
+#define MAX_NEIGHBORS 4096
+#define MAX_CAPPED_GROUPS 1024
+
 #define SECOND 1000000000ULL
+#define MICROSECOND 1000
 
 /* Times are nanoseconds of CLOCK_MONOTONIC. A tick is 2^20 of them, and wraps in 32 bits. */
-#define TICKS(time) ((__u32)((time) >> 20))
+#define TICK_SHIFT 20
+#define TICKS(time) ((__u32)((time) >> TICK_SHIFT))
 
 /* eBPF has no prefetch, but the processor works on past a load whose value is not used. */
 #define PREFETCH(field) ((void)*(volatile typeof(field) *)&(field))
@@ -118,7 +128,8 @@ struct record {
 /* Flags beside MARK that only the program sets. */
 #define MARK_ADDRESSED 0x08 /* a finished copy for one of the rule's neighbours */
 #define MARK_SPENT 0x10	    /* dealt with: whatever the forwarding cache makes of it is dropped */
-#define IS_MARKED(skb) (((skb)->priority & ~0xff) == MARK)
+#define MARK_FLAGS 0xff
+#define IS_MARKED(skb) (((skb)->priority & ~MARK_FLAGS) == MARK)
 
 /* In skb->tc_index, since a redirect to ingress clears the priority. */
 #define HANDED_OVER 0x6f64
@@ -135,12 +146,12 @@ struct record {
 /* The daemon sizes the maps that have one entry here. */
 MAP(flows, HASH, struct flow, struct flow_state, 1, BPF_F_NO_PREALLOC);
 MAP(rules, HASH, struct flow, struct rule, 1, BPF_F_NO_PREALLOC);
-MAP(groups, LPM_TRIE, struct prefix, struct rule, 65536, BPF_F_NO_PREALLOC);
-MAP(subnets, LPM_TRIE, struct prefix, __u32, 1024, BPF_F_NO_PREALLOC);
+MAP(groups, LPM_TRIE, struct prefix, struct rule, MAX_GROUP_RULES, BPF_F_NO_PREALLOC);
+MAP(subnets, LPM_TRIE, struct prefix, __u32, MAX_SUBNETS, BPF_F_NO_PREALLOC);
 MAP(settings, ARRAY, __u32, struct node, 1, 0);
 MAP(interfaces, HASH, __u32, struct interface, MAX_INTERFACES, BPF_F_NO_PREALLOC);
-MAP(neighbors, LRU_HASH, struct neighbor, __u64, 4096, 0);
-MAP(caps, LRU_HASH, struct address, __u64, 1024, 0);
+MAP(neighbors, LRU_HASH, struct neighbor, __u64, MAX_NEIGHBORS, 0);
+MAP(caps, LRU_HASH, struct address, __u64, MAX_CAPPED_GROUPS, 0);
 MAP(counters, PERCPU_ARRAY, __u32, __u64, COUNTERS, 0);
 /* All zeros, and too large for the stack. */
 MAP(blank, ARRAY, __u32, struct flow_state, 1, 0);

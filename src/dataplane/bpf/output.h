@@ -98,7 +98,7 @@ static __always_inline void pace(struct __sk_buff *skb, const struct flow *flow,
 		return;
 	if (!(marks & MARK_ADDRESSED)) {
 		__u64 wait_us = rule->least_us + ((__u64)bpf_get_prandom_u32() * rule->jitter_us >> 32);
-		__u64 departure = bpf_ktime_get_ns() + wait_us * 1000;
+		__u64 departure = bpf_ktime_get_ns() + wait_us * MICROSECOND;
 
 		if (departure > state->departure)
 			state->departure = departure;

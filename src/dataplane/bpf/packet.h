@@ -15,8 +15,30 @@
 #include "maps.h"
 
 #define UDP_HLEN 8
-#define CONTROL_PORT 269
+#define CONTROL_PORT 269 /* RFC 5498 */
+/* The verifier needs a bound, and RFC 8200's recommended order has five that we step over. */
 #define MAX_EXTENSION_HEADERS 8
+
+/* Places in the IP headers, in 16-bit words. */
+#define V4_ID_WORD 2
+#define V4_TTL_WORD 4
+#define V4_CHECKSUM_WORD 5
+#define V4_GROUP_WORD 8
+#define V6_GROUP_TAIL_WORD 18
+#define V4_HEADER_WORDS 10
+#define V4_OPTION_WORDS 20 /* at most */
+
+#define V4_MORE_FRAGMENTS 0x2000
+#define V4_FRAGMENT_OFFSET 0x1fff
+#define V6_FRAGMENT_OFFSET 0xfff8
+#define V6_FLOW_LABEL 0xfffff
+#define V6_LINK_LOCAL_SCOPE 2
+
+/* ICMPv6 types: RFC 2710's query, report and done are in a row, and RFC 3810 adds a report. */
+#define MLD_QUERY 130
+#define MLD_DONE 132
+#define MLD_V2_REPORT 143
+
 /* The start of either IP header, with the stamp, the TTL and the checksum. */
 #define MUTABLE_BYTES 12
 
@@ -101,14 +123,14 @@ static __always_inline bool checksum_holds(struct __sk_buff *skb, const struct p
 	__u64 extra = p->offset - sizeof(struct iphdr);
 	__u32 sum = 0;
 
-	for (int i = 0; i < 10; i++)
+	for (int i = 0; i < V4_HEADER_WORDS; i++)
 		sum += p->headers.words[i];
 	if (extra) {
-		__u16 options[20] = {};
+		__u16 options[V4_OPTION_WORDS] = {};
 
 		if (!load(skb, ETH_HLEN + sizeof(struct iphdr), options, extra, sizeof(options)))
 			return false;
-		for (int i = 0; i < 20; i++)
+		for (int i = 0; i < V4_OPTION_WORDS; i++)
 			sum += options[i];
 	}
 	return fold(sum) == 0xffff;
@@ -121,14 +143,15 @@ static __always_inline enum kind parse_v4(struct __sk_buff *skb, struct packet *
 
 	if (group >> 28 != 0xe && ip->protocol != IPPROTO_UDP)
 		return OTHER;
+	/* In 224.0.0.0/4, but not in the link-local 224.0.0.0/24. */
 	p->routable = group >> 28 == 0xe && group >> 8 != 0xe00000 && source;
 	p->length = bpf_ntohs(ip->tot_len);
 	p->offset = ip->ihl * 4;
 	p->protocol = ip->protocol;
 	p->ttl = ip->ttl;
-	p->fragment = !!(ip->frag_off & bpf_htons(0x3fff));
-	p->later_fragment = !!(ip->frag_off & bpf_htons(0x1fff));
-	p->identity = (__u32)ip->id << 16 | (ip->frag_off & bpf_htons(0x3fff));
+	p->fragment = !!(ip->frag_off & bpf_htons(V4_MORE_FRAGMENTS | V4_FRAGMENT_OFFSET));
+	p->later_fragment = !!(ip->frag_off & bpf_htons(V4_FRAGMENT_OFFSET));
+	p->identity = (__u32)ip->id << 16 | (ip->frag_off & bpf_htons(V4_MORE_FRAGMENTS | V4_FRAGMENT_OFFSET));
 	if (ip->version != 4 || p->offset < sizeof(*ip) || source >> 28 >= 0xe || source >> 24 == 127)
 		return MALFORMED;
 	return checksum_holds(skb, p) ? DATA : MALFORMED;
@@ -152,7 +175,7 @@ static __noinline int skip_extension(struct __sk_buff *skb, struct packet *p)
 		return -1;
 	if (p->protocol == IPPROTO_FRAGMENT) {
 		p->fragment = true;
-		p->later_fragment = !!(header.offset & bpf_htons(0xfff8));
+		p->later_fragment = !!(header.offset & bpf_htons(V6_FRAGMENT_OFFSET));
 		p->identity = (__u64)header.id << 16 | header.offset;
 		header.length = 0;
 	}
@@ -168,13 +191,13 @@ static __always_inline enum kind parse_v6(struct __sk_buff *skb, struct packet *
 
 	if (group[0] != 0xff && ip->nexthdr != IPPROTO_UDP)
 		return OTHER;
-	p->routable = group[0] == 0xff && (group[1] & 0x0f) > 2 &&
+	p->routable = group[0] == 0xff && (group[1] & 0x0f) > V6_LINK_LOCAL_SCOPE &&
 		      (p->flow.source.half[0] | p->flow.source.half[1]);
 	p->length = sizeof(*ip) + bpf_ntohs(ip->payload_len);
 	p->offset = sizeof(*ip);
 	p->protocol = ip->nexthdr;
 	p->ttl = ip->hop_limit;
-	p->identity = *(const __be32 *)ip & bpf_htonl(0xfffff);
+	p->identity = *(const __be32 *)ip & bpf_htonl(V6_FLOW_LABEL);
 	if (ip->version != 6 || ip->saddr.in6_u.u6_addr8[0] == 0xff)
 		return MALFORMED;
 	for (int i = 0; i <= MAX_EXTENSION_HEADERS; i++) {
@@ -207,7 +230,8 @@ static __noinline int parse_payload(struct __sk_buff *skb, struct packet *p)
 		return !p->routable && p->payload.words[1] == bpf_htons(CONTROL_PORT) ? CONTROL : DATA;
 	}
 	__u8 type = p->payload.bytes[0];
-	bool mld = p->protocol == IPPROTO_ICMPV6 && ((type >= 130 && type <= 132) || type == 143);
+	bool mld = p->protocol == IPPROTO_ICMPV6 &&
+		   ((type >= MLD_QUERY && type <= MLD_DONE) || type == MLD_V2_REPORT);
 
 	return (p->v6 ? mld : p->protocol == IPPROTO_IGMP) ? MEMBERSHIP : DATA;
 }
@@ -233,10 +257,10 @@ static __noinline int parse(struct __sk_buff *skb, struct packet *p)
 /* RFC 1624, equation 3. */
 static __always_inline void set_v4_word(struct headers *headers, int index, __u16 value)
 {
-	__u32 sum = (__u16)~headers->words[5] + (__u16)~headers->words[index] + value;
+	__u32 sum = (__u16)~headers->words[V4_CHECKSUM_WORD] + (__u16)~headers->words[index] + value;
 
 	headers->words[index] = value;
-	headers->words[5] = ~fold(sum);
+	headers->words[V4_CHECKSUM_WORD] = ~fold(sum);
 }
 
 static __always_inline void set_ttl(struct headers *headers, bool v6, __u8 ttl)
@@ -244,13 +268,13 @@ static __always_inline void set_ttl(struct headers *headers, bool v6, __u8 ttl)
 	if (v6)
 		headers->v6.hop_limit = ttl;
 	else
-		set_v4_word(headers, 4, bpf_htons(ttl << 8 | headers->v4.protocol));
+		set_v4_word(headers, V4_TTL_WORD, bpf_htons(ttl << 8 | headers->v4.protocol));
 }
 
 /* RFC 1112 section 6.4, RFC 2464 section 7. */
 static __always_inline void address_to_group(struct headers *headers, bool v6)
 {
-	const __u8 *tail = (const __u8 *)&headers->words[v6 ? 18 : 8];
+	const __u8 *tail = (const __u8 *)&headers->words[v6 ? V6_GROUP_TAIL_WORD : V4_GROUP_WORD];
 	__u8 *mac = headers->eth.h_dest;
 
 	mac[0] = v6 ? 0x33 : 0x01;

@@ -3,7 +3,13 @@
 
 #include "packet.h"
 
-/* A reservation's size must be a constant, so records come in a few sizes. */
+/* A reservation's size must be a constant, so records come in a few sizes, in bytes of IP packet. */
+#define ROOM_TINY 128	   /* membership messages and sensor readings */
+#define ROOM_SMALL 576	   /* what every IPv4 host must accept */
+#define ROOM_ETHERNET 1504 /* an MTU of 1,500, rounded up to the ring's 8 bytes */
+#define ROOM_JUMBO 9216
+#define ROOM_LARGEST 65576 /* an IPv6 header and the longest payload, rounded up likewise */
+
 static __always_inline int copy_to_ring(struct __sk_buff *skb, const struct record *head,
 					struct flow_state *holder, const __u32 room)
 {
@@ -43,15 +49,15 @@ static __noinline int tell(struct __sk_buff *skb, const struct packet *p, __u32 
 		count(COUNT_RING_FULL);
 		return -1;
 	}
-	if (head.length <= 128)
-		return copy_to_ring(skb, &head, holder, 128);
-	if (head.length <= 576)
-		return copy_to_ring(skb, &head, holder, 576);
-	if (head.length <= 1504)
-		return copy_to_ring(skb, &head, holder, 1504);
-	if (head.length <= 9216)
-		return copy_to_ring(skb, &head, holder, 9216);
-	return copy_to_ring(skb, &head, holder, 65576);
+	if (head.length <= ROOM_TINY)
+		return copy_to_ring(skb, &head, holder, ROOM_TINY);
+	if (head.length <= ROOM_SMALL)
+		return copy_to_ring(skb, &head, holder, ROOM_SMALL);
+	if (head.length <= ROOM_ETHERNET)
+		return copy_to_ring(skb, &head, holder, ROOM_ETHERNET);
+	if (head.length <= ROOM_JUMBO)
+		return copy_to_ring(skb, &head, holder, ROOM_JUMBO);
+	return copy_to_ring(skb, &head, holder, ROOM_LARGEST);
 }
 
 /* The packet's flow, made if it is new. Null if the table is full. */

@@ -9,8 +9,18 @@
 
 /* A slice is 268 ms. Its four low bits lead the stamp, so they come round after 4.3 s. */
 #define SLICE(time) ((time) >> SLICE_SHIFT)
+#define SLICE_MASK 0xf
+/* The rest of the IPv4 ID or the IPv6 flow label counts packets, in this many bits. */
+#define COUNTER_BITS_V4 12
+#define COUNTER_BITS_V6 16
+/* A fast flow's counter wraps within a slice, so the sieve trusts three quarters of its range. */
+#define REACH(counter_bits) (3 << ((counter_bits) - 2))
+/* 32,768 packets: the sieve's whole memory at 10,000 packets a second, in about half a megabyte. */
 #define BUCKETS 4096
 #define WAYS 8
+/* 2^64 over the golden ratio, as in Fibonacci hashing. The high bits are mixed best. */
+#define HASH_MULTIPLIER 0x9e3779b97f4a7c15ULL
+#define BUCKET_SHIFT 40
 
 struct bucket {
 	struct bpf_spin_lock lock;
@@ -32,7 +42,7 @@ MAP(sieve, ARRAY, __u32, struct bucket, BUCKETS, 0);
 static __noinline int stamp(struct __sk_buff *skb, struct packet *p, struct flow_state *state,
 			    __u64 first_slice, __u32 least_ttl)
 {
-	__u32 slice = (SLICE(p->now) > first_slice ? SLICE(p->now) : first_slice) & 0xf;
+	__u32 slice = (SLICE(p->now) > first_slice ? SLICE(p->now) : first_slice) & SLICE_MASK;
 
 	if (p->ttl < least_ttl) {
 		p->ttl = least_ttl;
@@ -47,7 +57,8 @@ static __noinline int stamp(struct __sk_buff *skb, struct packet *p, struct flow
 			p->headers.v6.flow_lbl[0] = (p->headers.v6.flow_lbl[0] & 0xf0) | slice;
 			p->headers.words[1] = bpf_htons(number);
 		} else {
-			set_v4_word(&p->headers, 2, bpf_htons(slice << 12 | (number & 0xfff)));
+			number &= (1 << COUNTER_BITS_V4) - 1;
+			set_v4_word(&p->headers, V4_ID_WORD, bpf_htons(slice << COUNTER_BITS_V4 | number));
 		}
 	}
 	return bpf_skb_store_bytes(skb, ETH_HLEN, p->headers.words, MUTABLE_BYTES,
@@ -56,7 +67,7 @@ static __noinline int stamp(struct __sk_buff *skb, struct packet *p, struct flow
 
 static __always_inline __u64 mix(__u64 hash, __u64 word)
 {
-	hash = (hash ^ word) * 0x9e3779b97f4a7c15ULL;
+	hash = (hash ^ word) * HASH_MULTIPLIER;
 	return hash ^ hash >> 32;
 }
 
@@ -68,7 +79,7 @@ static __always_inline __u64 hash_flow(const struct flow *flow, __u64 seed)
 
 static __always_inline struct bucket *bucket_of(__u64 hash)
 {
-	__u32 index = (hash >> 40) % BUCKETS;
+	__u32 index = (hash >> BUCKET_SHIFT) % BUCKETS;
 
 	return bpf_map_lookup_elem(&sieve, &index);
 }
@@ -98,8 +109,7 @@ __noinline int seen_before(const struct packet *p, __u64 hash, __u32 position)
 		return false;
 	struct bucket *bucket = bucket_of(hash);
 	__u32 tick = TICKS(p->now), way;
-	/* A fast flow's counter wraps within a slice: trust three quarters of its range. */
-	__s32 reach = p->v6 ? 0xc000 : 0xc00;
+	__s32 reach = p->v6 ? REACH(COUNTER_BITS_V6) : REACH(COUNTER_BITS_V4);
 	bool seen = false;
 
 	if (!bucket)
