@@ -26,6 +26,7 @@ mod node;
 mod plan;
 mod process;
 mod soak;
+mod steering;
 mod topology;
 mod traffic;
 pub mod vm;

@@ -9,7 +9,7 @@ use crate::lease::Lease;
 use crate::medium::{Bridge, Hwsim, Medium};
 use crate::namespace::Namespace;
 use crate::{Error, Frames, Impairment, Interface, Link, Need, Node, Radio, Result, Topology};
-use crate::{plan, wiring};
+use crate::{plan, steering, wiring};
 
 const SAVED_TOPOLOGY: &str = "topology.json";
 const LOG_TAIL_LINES: usize = 30;
@@ -22,6 +22,9 @@ pub struct Options {
     pub daemon: Option<PathBuf>,
     /// Print the end of each daemon's log on drop. A test shows that only when it fails.
     pub print_logs: bool,
+    /// Carry each frame on the CPU that sent it, so that the sender is charged for the work. Frames
+    /// that are sent on different CPUs may then overtake each other.
+    pub on_senders_cpu: bool,
 }
 
 pub struct Mesh {
@@ -41,8 +44,12 @@ impl Mesh {
     pub fn build_with(topology: Topology, options: Options) -> Result<Mesh> {
         topology.check().map_err(Error::Invalid)?;
         Need::Namespaces.check()?;
+        let keeps_order = !options.on_senders_cpu;
         let mesh = Mesh::new(topology, Lease::take(options.name.as_deref())?, options);
         wiring::build(&mesh)?;
+        if keeps_order {
+            steering::to_one_cpu(&mesh)?;
+        }
         mesh.nodes().try_for_each(|node| node.reset_config())?;
         Ok(mesh)
     }

@@ -33,10 +33,6 @@ fn on_bench(forwarder: ForwarderChoice, story: impl FnOnce(&mut Bench) -> Result
             .listen(Subscription::to(GROUP_V4).via("wlan0"))
     };
     mesh.node(1).enter(|| {
-        // Frames that a veth queues on different CPUs may overtake each other.
-        let mut cpus = nix::sched::CpuSet::new();
-        cpus.set(nix::sched::sched_getcpu().unwrap()).unwrap();
-        nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &cpus).unwrap();
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_io()
             .build()?;

@@ -1,5 +1,6 @@
 //! The testbed itself, with no daemon: what the other topics take for granted.
 
+use std::io;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -7,6 +8,8 @@ use netns_testbed::{
     GROUP_V4, GROUP_V6, Impairment, Lan, Link, Listener, Mesh, Need, Node, Result, Stream,
     Subscription, Topology, require,
 };
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
 
 use crate::support::build;
 
@@ -151,6 +154,32 @@ fn second_radios_and_lans_are_segments_of_their_own() -> Result {
     Ok(())
 }
 
+/// The sender changes CPU after each burst, while that burst may still be on its way.
+#[test]
+fn frames_keep_their_order_when_their_sender_changes_cpu() -> Result {
+    const BURSTS: u32 = 200;
+    const BURST: u32 = 20;
+    require!();
+    let mesh = build(Topology::line(2))?;
+    // The delay comes from a timer, which fires on the CPU that set it.
+    mesh.node(0)
+        .run("tc qdisc add dev wlan0 root tbf rate 20mbit burst 1600 limit 10mb")?;
+    let listener = listen(mesh.node(1), GROUP_V4)?;
+    let this_thread = Pid::from_raw(0);
+    let allowed = sched_getaffinity(this_thread).map_err(io::Error::from)?;
+    let cpus = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true));
+    for (number, cpu) in (0..BURSTS).zip(cpus.cycle()) {
+        let mut one = CpuSet::new();
+        let pinned = (one.set(cpu)).and_then(|()| sched_setaffinity(this_thread, &one));
+        pinned.map_err(io::Error::from)?;
+        let burst = burst(GROUP_V4, BURST).rate(u32::MAX);
+        mesh.node(0).send(burst.numbered_from(number * BURST))?;
+    }
+    let sent = (BURSTS * BURST) as usize;
+    listener.wait_for(sent)?.assert_perfect(sent);
+    Ok(())
+}
+
 mod vm {
     use netns_testbed::Radio;
 
@@ -163,6 +192,12 @@ mod vm {
         a_lossy_link_spares_the_other_receivers()?;
         a_slow_link_spreads_a_burst()?;
         delay_is_real_or_refused_with_the_cure()
+    }
+
+    #[test]
+    #[ignore = "needs Debian's kernel"]
+    fn frames_keep_their_order_under_emulation() -> Result {
+        frames_keep_their_order_when_their_sender_changes_cpu()
     }
 
     #[test]

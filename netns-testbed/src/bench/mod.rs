@@ -151,6 +151,7 @@ impl Bench {
     fn mesh(&self, topology: Topology) -> Result<Mesh> {
         let options = Options {
             daemon: self.odmrpd.clone(),
+            on_senders_cpu: true,
             ..Options::default()
         };
         let mesh = Mesh::build_with(topology, options)?;

@@ -189,7 +189,7 @@ fn up(name: &str, request: Up) -> Result {
     let options = Options {
         name: Some(name.into()),
         daemon: request.daemon.odmrpd,
-        print_logs: false,
+        ..Options::default()
     };
     let mesh = Mesh::build_with(topology, options)?;
     request
