@@ -19,6 +19,8 @@ pub enum Need<'a> {
     /// A file from outside the repository.
     File(&'a str),
     Netem,
+    /// The qdisc that paces.
+    Fq,
     MulticastRouting,
     /// `mac80211_hwsim` and `iw`.
     Hwsim,
@@ -47,6 +49,7 @@ impl Need<'_> {
             }
             Need::File(path) if !Path::new(path).exists() => format!("there is no {path}"),
             Need::Netem if !has_netem() => kernel("netem"),
+            Need::Fq if !has_qdisc("fq") => kernel("fq"),
             Need::MulticastRouting if !Path::new("/proc/net/ip_mr_vif").exists() => {
                 kernel("multicast routing")
             }
@@ -65,8 +68,12 @@ fn on_path(name: &str) -> bool {
 
 fn has_netem() -> bool {
     static FOUND: OnceLock<bool> = OnceLock::new();
-    let probe = "--net tc qdisc add dev lo root netem".split(' ');
-    *FOUND.get_or_init(|| run(Command::new("unshare").args(probe)).is_ok())
+    *FOUND.get_or_init(|| has_qdisc("netem"))
+}
+
+fn has_qdisc(kind: &str) -> bool {
+    let probe = "--net tc qdisc add dev lo root".split(' ');
+    run(Command::new("unshare").args(probe).arg(kind)).is_ok()
 }
 
 fn has_hwsim() -> bool {

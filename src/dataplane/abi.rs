@@ -110,7 +110,7 @@ shared! {
         kind: u8,
         interface: u8,
         origin: u8,
-        padding: u8,
+        connected: u8,
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::DataPath;
 use super::abi::{self, FlowKey, FlowState, Rule};
 use super::forwarder::Entry;
-use super::hold::HoldQueue;
+use super::hold::{Departing, HoldQueue};
 use crate::host::{self, route};
 use crate::protocol::data_path::{LONGEST_HOLD, SIEVE_MEMORY};
 use crate::protocol::{
@@ -40,6 +40,7 @@ pub struct Tracked {
     /// The ordinal of the last packet that has left the queue, and how many of those were sent.
     pub released: u32,
     pub released_packets: u64,
+    pub departing: Option<Departing>,
     /// The interface on which `rp_filter` drops the flow.
     pub rp_filtered: Option<InterfaceId>,
     /// Packets and bytes a second.
@@ -162,7 +163,8 @@ impl DataPath {
             true => (host::now() + DRAIN_LIMIT).0,
             false => tracked.rule.drain_until,
         };
-        rule.released = tracked.released;
+        // The program queues new packets for as long as it takes one to be held.
+        rule.released = (tracked.released).wrapping_sub(tracked.departing.is_some().into());
         let entry = tracked.entry_for(&rule);
         let entry = entry.filter(|entry| self.ports.contains_key(&entry.input));
         let cached = if entry == tracked.entry {

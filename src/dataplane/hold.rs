@@ -4,11 +4,20 @@ use std::collections::VecDeque;
 
 use super::abi::Record;
 use crate::protocol::data_path::LONGEST_HOLD;
-use crate::protocol::{Gate, Time};
+use crate::protocol::{Gate, InterfaceId, Time};
 
 pub struct Held {
     pub record: Record,
     pub packet: Vec<u8>,
+}
+
+/// Released packets of a connected socket that may still wait in an interface's qdisc. `fq` has
+/// another queue for that socket, so its next packets would overtake them.
+#[derive(Clone, Copy)]
+pub struct Departing {
+    pub interface: InterfaceId,
+    /// When to look whether they have left.
+    pub check: Time,
 }
 
 #[derive(Default)]

@@ -64,7 +64,7 @@ pub struct DataPath {
     flows: BTreeMap<Flow, Tracked>,
     /// How many flows the program's table takes.
     capacity: usize,
-    /// The flows that have held packets.
+    /// The flows that have held packets, or departing ones.
     holding: BTreeSet<Flow>,
     held_bytes: usize,
     counters: DataCounters,

@@ -1,9 +1,11 @@
 //! Reads the program's ring, and sends held packets on when their time comes.
 
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use super::abi::{self, Record, Rule};
-use super::hold::Held;
+use super::flows::Tracked;
+use super::hold::{Departing, Held};
 use super::{DataPath, offload};
 use crate::protocol::{Flow, Gate, InterfaceId, InterfaceSet, Time};
 
@@ -13,6 +15,11 @@ const BATCH: usize = 256;
 const RELEASE_BATCH: usize = 64;
 /// For all flows together: five full queues of full-sized packets, at the default limit.
 const MAX_HELD_BYTES: usize = 8 << 20;
+/// Between looks at whether released packets have left: about the airtime of one frame.
+const DEPARTURE_CHECK: Duration = Duration::from_millis(1);
+/// The wait for that ends this long before the program stops queueing new packets, so that a flow
+/// which never leaves the interface idle can still pass to the kernel between two of its packets.
+const DEPARTURE_MARGIN: Duration = Duration::from_millis(500);
 
 /// What the program has to tell the daemon.
 pub enum News {
@@ -101,7 +108,10 @@ impl DataPath {
     pub fn next_release(&self) -> Option<Time> {
         let due = self.holding.iter().filter_map(|flow| {
             let tracked = self.flows.get(flow)?;
-            (tracked.queue).due(tracked.rule.gate(tracked.queue.first()?.origin))
+            match tracked.queue.first() {
+                Some(first) => tracked.queue.due(tracked.rule.gate(first.origin)),
+                None => tracked.departing.map(|departing| departing.check),
+            }
         });
         due.min()
     }
@@ -110,8 +120,9 @@ impl DataPath {
     pub fn release(&mut self, now: Time) {
         for flow in Vec::from_iter(self.holding.iter().copied()) {
             let released = (0..RELEASE_BATCH).map_while(|_| self.release_one(now, flow));
-            let changed = released.count() > 0;
-            if self.flows.get(&flow).is_none_or(|t| t.queue.len() == 0) {
+            let changed = (released.count() > 0) | self.finish_departure(now, flow);
+            let is_done = |t: &Tracked| t.queue.len() == 0 && t.departing.is_none();
+            if self.flows.get(&flow).is_none_or(is_done) {
                 self.holding.remove(&flow);
             }
             // Only now that they are out may the program let later packets pass.
@@ -119,6 +130,24 @@ impl DataPath {
                 self.write_flow(flow);
             }
         }
+    }
+
+    /// Returns whether the wait for the flow's `Departing` packets has just ended.
+    fn finish_departure(&mut self, now: Time, flow: Flow) -> bool {
+        let Some(tracked) = self.flows.get_mut(&flow) else {
+            return false;
+        };
+        let Some(departing) = &mut tracked.departing else {
+            return false;
+        };
+        let port = self.ports.get(&departing.interface);
+        let has_time = now + DEPARTURE_MARGIN < Time(tracked.rule.drain_until);
+        if has_time && port.is_some_and(|port| port.socket.has_unsent()) {
+            departing.check = now + DEPARTURE_CHECK;
+            return false;
+        }
+        tracked.departing = None;
+        true
     }
 
     fn release_one(&mut self, now: Time, flow: Flow) -> Option<()> {
@@ -130,6 +159,10 @@ impl DataPath {
         if gate != Gate::Open {
             self.counters.hold_dropped += 1;
             return Some(());
+        }
+        if held.record.origin == abi::FROM_LOCAL && held.record.connected != 0 {
+            let (interface, check) = (InterfaceId(held.record.interface), now);
+            tracked.departing = Some(Departing { interface, check });
         }
         let (outputs, marks) = route(&held.record, &tracked.rule, self.plan.mesh);
         for packet in offload::finish(flow, held.packet, held.record.segment_size as usize) {

@@ -126,6 +126,14 @@ impl FrameSocket {
         })
     }
 
+    /// Whether a packet that it sent is still in the interface's qdisc or driver.
+    pub fn has_unsent(&self) -> bool {
+        let mut bytes: libc::c_int = 0;
+        // SAFETY: this request, which is SIOCOUTQ on a socket, writes one int.
+        let status = unsafe { libc::ioctl(self.socket.as_raw_fd(), libc::TIOCOUTQ, &mut bytes) };
+        status == 0 && bytes > 0
+    }
+
     /// Sends `packet` to its group's hardware address, with `priority` as its `skb->priority`.
     pub fn send(&self, group: IpAddr, packet: &[u8], priority: u32) -> io::Result<()> {
         setsockopt(&self.socket, Priority, &(priority as i32))?;

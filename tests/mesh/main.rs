@@ -15,6 +15,7 @@ mod hostile;
 mod hosts;
 mod lans;
 mod operation;
+mod order;
 mod package;
 mod packets;
 mod probe;

@@ -22,6 +22,7 @@ pub struct Stream {
     size: usize,
     ttl: u8,
     dont_fragment: bool,
+    connected: bool,
     interface: Option<String>,
 }
 
@@ -35,6 +36,7 @@ impl Stream {
             size: 512,
             ttl: 32,
             dont_fragment: false,
+            connected: false,
             interface: None,
         }
     }
@@ -66,6 +68,14 @@ impl Stream {
     pub fn dont_fragment(self) -> Stream {
         Stream {
             dont_fragment: true,
+            ..self
+        }
+    }
+
+    /// Connects the socket to the group, as iperf does.
+    pub fn connected(self) -> Stream {
+        Stream {
+            connected: true,
             ..self
         }
     }
@@ -105,6 +115,10 @@ impl Stream {
             // IPV6_PMTUDISC_DO has the same value.
             set_option(&socket, level, discovery, &libc::IP_PMTUDISC_DO)
                 .context("forbid fragments")?;
+        }
+        if self.connected {
+            let group = SocketAddr::new(self.group, PORT).into();
+            socket.connect(&group).context("connect to the group")?;
         }
         Ok(socket)
     }

@@ -122,7 +122,8 @@ struct record {
 	struct flow flow;
 	__u64 time;
 	__u32 ordinal, length, segment_size;
-	__u8 kind, interface, origin, padding;
+	__u8 kind, interface, origin;
+	__u8 connected; /* see is_connected() */
 };
 
 /* Flags beside MARK that only the program sets. */

@@ -180,6 +180,7 @@ static __noinline int from_local(struct __sk_buff *skb, struct packet *p, const 
 	if (!state || !rule)
 		return withheld;
 	stamp(skb, p, state, node->first_slice, rule->ttl);
+	keep_in_one_queue(skb, &p->flow);
 	accept(p, state, FROM_LOCAL, interface->id);
 	if (rule->deny)
 		return withheld;

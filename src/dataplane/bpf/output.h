@@ -89,6 +89,14 @@ static __always_inline void hand_over(struct __sk_buff *skb, struct packet *p,
 	skb->tc_index = 0;
 }
 
+/* A fair qdisc, like the Wi-Fi stack, keeps order only among packets with one hash. The kernel's
+ * own hash would differ with each IPv6 stamp, and between a held packet and one that was not.
+ */
+static __always_inline void keep_in_one_queue(struct __sk_buff *skb, const struct flow *flow)
+{
+	bpf_set_hash(skb, hash_flow(flow, 0));
+}
+
 static __always_inline void pace(struct __sk_buff *skb, const struct flow *flow,
 				 const struct rule *rule, __u32 marks)
 {
@@ -104,8 +112,6 @@ static __always_inline void pace(struct __sk_buff *skb, const struct flow *flow,
 			state->departure = departure;
 	}
 	skb->tstamp = state->departure;
-	/* fq keeps order only within one of its own flows. */
-	bpf_set_hash(skb, hash_flow(flow, 0));
 }
 
 /* Addresses the frame to the rule's neighbours on this interface: clones for all but the last. */
@@ -154,11 +160,12 @@ static __noinline int transmit(struct __sk_buff *skb, const struct interface *in
 					BPF_F_RECOMPUTE_CSUM))
 			return TC_ACT_SHOT;
 	}
+	read_flow(&headers, v6, &flow);
+	keep_in_one_queue(skb, &flow);
 	if (!interface->paced)
 		marks &= ~MARK_PACE;
 	if (interface->lan || !(marks & (MARK_PACE | MARK_UNICAST)))
 		return TC_ACT_UNSPEC;
-	read_flow(&headers, v6, &flow);
 
 	const struct rule *rule = rule_of(&flow);
 

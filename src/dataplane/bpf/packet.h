@@ -80,6 +80,14 @@ static __always_inline __u16 fold(__u32 sum)
 	return sum + (sum >> 16);
 }
 
+/* Whether a connected socket owns the packet. fq queues such packets by socket, and not by hash. */
+static __always_inline bool is_connected(const struct __sk_buff *skb)
+{
+	const struct bpf_sock *socket = skb->sk;
+
+	return socket && socket->state != BPF_TCP_CLOSE;
+}
+
 /* Loads `length` bytes, which may be none, into `room`. */
 static __always_inline bool load(struct __sk_buff *skb, __u32 offset, void *to, __u64 length,
 				 const __u64 room)

@@ -42,6 +42,7 @@ static __noinline int tell(struct __sk_buff *skb, const struct packet *p, __u32 
 		.kind = kind,
 		.interface = interface,
 		.origin = holder ? holder->origin : FROM_NOWHERE,
+		.connected = is_connected(skb),
 	};
 
 	/* A chatty LAN must leave room for held packets. */

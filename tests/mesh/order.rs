@@ -1,0 +1,50 @@
+//! A stream keeps its order while it passes from the daemon's hold queue to the kernel.
+
+use netns_testbed::{GROUP_V4, GROUP_V6, Result, Stream, Topology};
+
+use crate::probe::{PATIENT_SOURCE, expect_all, join, wait_two_way};
+use crate::support;
+
+/// A radio that carries the stream twice over, but not the held packets at four times its rate.
+/// They queue in `fq`, which serves its own flows in turn and not in order of arrival.
+const SLOW_RADIO: &str = "tc qdisc add dev wlan0 root handle 1: tbf rate 1mbit burst 1600 limit 1mb
+                          tc qdisc add dev wlan0 parent 1:1 fq flow_limit 1000";
+/// Three seconds' worth: the stream goes on well after the last held packet has left.
+const PACKETS: u32 = 300;
+
+/// Sends a stream in each address family along a line of three.
+fn from_a_slow_radio(stream: fn(Stream) -> Stream) -> Result {
+    let mesh = support::build(Topology::line(3))?;
+    mesh.node(0).run(SLOW_RADIO)?;
+    mesh.configure(PATIENT_SOURCE)?;
+    mesh.start_all()?;
+    wait_two_way(&mesh)?;
+    for group in [GROUP_V6, GROUP_V4] {
+        let listener = join(mesh.node(2), group)?;
+        (mesh.node(0)).send(stream(Stream::to(group).count(PACKETS)))?;
+        expect_all(&listener, PACKETS as usize)?;
+    }
+    Ok(())
+}
+
+mod vm {
+    use netns_testbed::{Need, require};
+
+    use super::*;
+
+    /// The kernel's own hash of an IPv6 packet covers the flow label, which is the stamp.
+    #[test]
+    #[ignore = "needs Debian's kernel"]
+    fn stamps_do_not_spread_a_flow_over_the_queues_of_a_qdisc() -> Result {
+        require!(Need::Fq);
+        from_a_slow_radio(|stream| stream)
+    }
+
+    /// `fq` gives a connected socket a queue of its own, whatever the hash.
+    #[test]
+    #[ignore = "needs Debian's kernel"]
+    fn a_connected_socket_does_not_overtake_its_held_packets() -> Result {
+        require!(Need::Fq);
+        from_a_slow_radio(Stream::connected)
+    }
+}
