@@ -16,16 +16,18 @@ const SETTLE: Duration = Duration::from_secs(3);
 
 #[derive(Serialize)]
 pub struct Idle {
-    pub resident_bytes: u64,
+    /// Its heap, its stacks and the other pages that it has written: what one more daemon takes.
+    pub private_bytes: u64,
     /// The eBPF maps, which the kernel holds beside that.
     pub map_bytes: u64,
+    /// The private memory, and the pages of code that are mapped from the page cache.
+    pub resident_bytes: u64,
     /// Of one core.
     pub cpu_percent: f64,
 }
 
 pub fn measure(bench: &Bench) -> Result<Idle> {
     let mesh = bench.mesh(Topology::line(3))?;
-    mesh.nodes().try_for_each(|node| node.reset_config())?;
     mesh.start_all()?;
     let pid = mesh.node(1).pid()?;
     sleep(SETTLE.min(bench.idle));
@@ -35,6 +37,7 @@ pub fn measure(bench: &Bench) -> Result<Idle> {
         Ok(start.elapsed())
     })?;
     Ok(Idle {
+        private_bytes: 1024 * mesh.node(1).memory_kib("RssAnon")?,
         resident_bytes: 1024 * mesh.node(1).memory_kib("VmRSS")?,
         map_bytes: map_bytes(pid)?,
         cpu_percent: 100.0 * cpu.div_duration_f64(elapsed),

@@ -125,7 +125,7 @@ impl Bench {
             (report.speed, report.flows) = speed::measure(self, &relays)?;
         }
         if self.begin(Part::Stress) {
-            let ours = relays.iter().filter(|relay| relay.is_forwarder());
+            let ours = relays.iter().filter(|relay| relay.forwarder().is_some());
             let stresses = ours.map(|&relay| stress::measure(self, relay));
             report.stress = stresses.collect::<Result<_>>()?;
         }
@@ -147,15 +147,12 @@ impl Bench {
         wanted
     }
 
-    /// A mesh whose daemons will run with pacing off.
     fn mesh(&self, topology: Topology) -> Result<Mesh> {
         let options = Options {
             daemon: self.odmrpd.clone(),
             on_senders_cpu: true,
             ..Options::default()
         };
-        let mesh = Mesh::build_with(topology, options)?;
-        mesh.configure("data-jitter = \"0s\"")?;
-        Ok(mesh)
+        Mesh::build_with(topology, options)
     }
 }

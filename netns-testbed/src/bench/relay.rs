@@ -12,6 +12,8 @@ use crate::error::Context;
 use crate::process::run;
 use crate::{Error, Mesh, Need, Node, Result};
 
+const UNPACED: &str = "data-jitter = '0s'";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Relay {
     /// The floor: the listener hears the source.
@@ -25,10 +27,16 @@ pub enum Relay {
     NrlsmfPinned,
     Smcroute,
     BatmanAdv,
+    /// The floor of the paced relays, which are measured in another way.
+    NonePaced,
+    /// What the daemon does by default on Debian's kernel.
+    MroutePaced,
+    /// What it does by default where multicast routing is missing or taken.
+    TcPaced,
 }
 
 impl Relay {
-    pub const ALL: [Relay; 8] = [
+    pub const ALL: [Relay; 11] = [
         Relay::None,
         Relay::Tc,
         Relay::Mroute,
@@ -37,6 +45,9 @@ impl Relay {
         Relay::NrlsmfPinned,
         Relay::Smcroute,
         Relay::BatmanAdv,
+        Relay::NonePaced,
+        Relay::MroutePaced,
+        Relay::TcPaced,
     ];
 
     pub fn name(self) -> &'static str {
@@ -49,12 +60,50 @@ impl Relay {
             Relay::NrlsmfPinned => "nrlsmf-pinned",
             Relay::Smcroute => "smcroute",
             Relay::BatmanAdv => "batman-adv",
+            Relay::NonePaced => "none-paced",
+            Relay::MroutePaced => "mroute-paced",
+            Relay::TcPaced => "tc-paced",
         }
     }
 
-    /// Whether its name is a value of the daemon's `forwarder`.
-    pub fn is_forwarder(self) -> bool {
-        matches!(self, Relay::Tc | Relay::Mroute)
+    /// The daemon's `forwarder`, if the middle node alone runs it.
+    pub fn forwarder(self) -> Option<&'static str> {
+        match self {
+            Relay::Tc | Relay::TcPaced => Some("tc"),
+            Relay::Mroute | Relay::MroutePaced => Some("mroute"),
+            _ => None,
+        }
+    }
+
+    pub fn is_ours(self) -> bool {
+        self.forwarder().is_some() || self == Relay::TcEverywhere
+    }
+
+    pub fn is_paced(self) -> bool {
+        self.floor() == Relay::NonePaced
+    }
+
+    /// The row whose CPU time is taken from this one's.
+    pub fn floor(self) -> Relay {
+        match self {
+            Relay::NonePaced | Relay::MroutePaced | Relay::TcPaced => Relay::NonePaced,
+            _ => Relay::None,
+        }
+    }
+
+    pub fn is_floor(self) -> bool {
+        self.floor() == self
+    }
+
+    /// Its name in tables and plots.
+    pub fn label(self) -> String {
+        let note = match self {
+            Relay::MroutePaced => " (default)",
+            _ if self.is_floor() => " (floor)",
+            _ if self.is_ours() && !self.is_paced() => " (unpaced)",
+            _ => "",
+        };
+        format!("{}{note}", self.name())
     }
 
     /// The interface that applications use.
@@ -67,8 +116,12 @@ impl Relay {
 
     /// Fails with the cure if this machine cannot run it.
     pub fn check(self, bench: &Bench) -> Result {
+        if self.is_paced() {
+            Need::Fq.check()?;
+            cpu::idle_time(cpu::cores()?.0)?;
+        }
         match self {
-            Relay::Mroute => Need::MulticastRouting.check(),
+            Relay::Mroute | Relay::MroutePaced => Need::MulticastRouting.check(),
             Relay::Smcroute => {
                 (Need::MulticastRouting.check()).and(Need::Tool("smcrouted").check())
             }
@@ -89,13 +142,14 @@ impl Relay {
     pub fn start(self, bench: &Bench, mesh: &Mesh) -> Result<Option<Rival>> {
         let middle = mesh.node(1);
         match self {
-            Relay::None => {}
-            Relay::Tc | Relay::Mroute => {
+            Relay::None | Relay::NonePaced => {}
+            Relay::Tc | Relay::Mroute | Relay::TcPaced | Relay::MroutePaced => {
                 middle.configure(&self.flooding())?;
                 middle.start()?;
+                self.check_pacing(middle)?;
             }
             Relay::TcEverywhere => {
-                mesh.configure("variant = \"odmrp\"\nforwarder = \"tc\"")?;
+                mesh.configure(&format!("variant = 'odmrp'\nforwarder = 'tc'\n{UNPACED}"))?;
                 mesh.start_all()?;
             }
             Relay::Nrlsmf | Relay::NrlsmfPinned => {
@@ -113,7 +167,21 @@ impl Relay {
 
     /// Settings for a daemon that relays everything with this forwarder.
     pub fn flooding(self) -> String {
-        format!("variant = \"flood\"\nforwarder = \"{}\"", self.name())
+        let forwarder = self.forwarder().unwrap_or("auto");
+        let pacing = if self.is_paced() { "" } else { UNPACED };
+        format!("variant = 'flood'\nforwarder = '{forwarder}'\n{pacing}")
+    }
+
+    /// A daemon that cannot pace runs without, and its figures would then have the wrong name.
+    fn check_pacing(self, node: Node) -> Result {
+        let qdiscs = node.run("tc qdisc show dev wlan0")?;
+        if qdiscs.contains("qdisc fq ") == self.is_paced() {
+            return Ok(());
+        }
+        Err(Error::Command {
+            command: self.name().into(),
+            output: format!("its qdiscs are not what its name says\n{qdiscs}"),
+        })
     }
 }
 

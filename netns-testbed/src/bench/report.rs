@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::idle::Idle;
 use super::relay::Relay;
 use super::scale::Scale;
-use super::speed::{Figure, ManyFlows, Speed, Spread};
+use super::speed::{Figure, ManyFlows, Speed, Spread, defaults_first};
 use super::stress::Stress;
 use crate::Result;
 
@@ -72,10 +72,10 @@ impl Report {
 
     fn write_speed(&self, f: &mut Formatter<'_>) -> fmt::Result {
         for (title, pick) in FIGURES {
-            writeln!(f, "\n{title} (`none` is the floor, in full)")?;
+            writeln!(f, "\n{title} (floors are in full)")?;
             let heads = ["µs", "quartiles", "/ nrlsmf", "/ pinned"].map(String::from);
             row(f, "relay", heads)?;
-            for speed in &self.speed {
+            for speed in defaults_first(&self.speed) {
                 let figure = pick(speed);
                 let quartiles = figure.us.map(|us| us.quartiles);
                 let cells = [
@@ -84,7 +84,7 @@ impl Report {
                     median(figure.ratio_to_nrlsmf),
                     median(figure.ratio_to_nrlsmf_pinned),
                 ];
-                row(f, speed.relay.name(), cells)?;
+                row(f, &speed.relay.label(), cells)?;
             }
         }
         writeln!(f)?;
@@ -96,7 +96,7 @@ impl Report {
             writeln!(
                 f,
                 "{} with {} flows: {} µs, which is {} times the cost with one; {} of {} lost.",
-                many.relay.name(),
+                many.relay.label(),
                 many.flows,
                 median(many.cpu_us),
                 median(many.ratio_to_one_flow),
@@ -112,7 +112,7 @@ fn median(spread: Option<Spread>) -> String {
 }
 
 fn row(f: &mut Formatter<'_>, name: &str, [us, range, ratio, pinned]: [String; 4]) -> fmt::Result {
-    writeln!(f, "  {name:13} {us:>8} {range:>19} {ratio:>9} {pinned:>9}")
+    writeln!(f, "  {name:23} {us:>8} {range:>19} {ratio:>9} {pinned:>9}")
 }
 
 impl Display for Report {
@@ -130,20 +130,29 @@ impl Display for Report {
             writeln!(
                 f,
                 "{} at full speed, {:.0} packets a second: {} sent, {} lost, {} duplicates.",
-                stress.relay.name(),
+                stress.relay.label(),
                 stress.packets_per_s,
                 stress.sent,
                 stress.lost,
                 stress.duplicates
             )?;
+            if stress.backlog_drops > 0 {
+                let drops = stress.backlog_drops;
+                writeln!(
+                    f,
+                    "  The kernel's receive queues overflowed by {drops} frames."
+                )?;
+            }
         }
         if let Some(idle) = &self.idle {
             writeln!(
                 f,
-                "An idle daemon: {:.1} MB resident, {:.1} MB of eBPF maps, {:.3}% of a core.",
-                idle.resident_bytes as f64 / 1e6,
+                "An idle daemon: {:.1} MB private, {:.1} MB of eBPF maps, {:.3}% of a core; \
+                 {:.1} MB resident with its code.",
+                idle.private_bytes as f64 / 1e6,
                 idle.map_bytes as f64 / 1e6,
-                idle.cpu_percent
+                idle.cpu_percent,
+                idle.resident_bytes as f64 / 1e6
             )?;
         }
         self.scale.iter().try_for_each(|scale| {

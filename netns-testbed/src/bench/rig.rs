@@ -4,14 +4,19 @@ use std::ops::Range;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use super::Bench;
+use nix::unistd::Pid;
+
 use super::probe::{GROUP_MAC, Sink, Source};
 use super::relay::{Relay, Rival};
+use super::{Bench, cpu};
 use crate::plan::Segment;
 use crate::{Error, Mesh, PATIENCE, Result, Topology};
 
 /// The sender sleeps this long after each burst.
 const PAUSE: Duration = Duration::from_millis(1);
+/// The same for a paced relay and its floor. It outlasts the default `data-jitter` of 10 ms, so that
+/// both wake once for each burst.
+const PACED_PAUSE: Duration = Duration::from_millis(12);
 /// A packet that takes longer is lost.
 const LOST_AFTER: Duration = Duration::from_millis(250);
 
@@ -41,14 +46,20 @@ impl Rig {
     pub fn build(bench: &Bench, relay: Relay) -> Result<Rig> {
         let mesh = bench.mesh(Topology::line(3))?;
         match relay {
-            Relay::None => wire(&mesh, 0, 2)?,
+            Relay::None | Relay::NonePaced => wire(&mesh, 0, 2)?,
             _ => wire(&mesh, 0, 1).and_then(|()| wire(&mesh, 1, 2))?,
         }
         // A relay in user space would pass on checksums that veth has left unfinished.
         mesh.node(0).run("ethtool -K wlan0 tx off")?;
+        let rival = relay.start(bench, &mesh)?;
+        // Daemons move no packets, and the work of all the rigs' would be charged to a whole core.
+        let far_core = cpu::cores()?.1;
+        for pid in mesh.nodes().filter_map(|node| node.pid().ok()) {
+            cpu::pin(Pid::from_raw(pid as i32), far_core)?;
+        }
         Ok(Rig {
             relay,
-            rival: relay.start(bench, &mesh)?,
+            rival,
             source: Source::open(mesh.node(0), relay.interface())?,
             sink: Sink::open(mesh.node(2), relay.interface())?,
             mesh,
@@ -68,7 +79,11 @@ impl Rig {
         for number in first..first + count {
             (self.source).send(flows.start + number % flows.len() as u32)?;
         }
-        let (mut latencies, mut pause) = (Vec::with_capacity(count as usize), PAUSE);
+        let mut latencies = Vec::with_capacity(count as usize);
+        let mut pause = match self.relay.is_paced() {
+            true => PACED_PAUSE,
+            false => PAUSE,
+        };
         while latencies.len() < count as usize && pause < LOST_AFTER {
             sleep(pause);
             pause *= 2;

@@ -45,10 +45,11 @@ pub struct Figure {
     pub ratio_to_nrlsmf_pinned: Option<Spread>,
 }
 
-/// CPU is per packet: the floor's in full, and the others' above it. Latency is always in full.
+/// CPU is per packet: a floor's in full, and the others' above theirs. Latency is always in full.
 #[derive(Serialize)]
 pub struct Speed {
     pub relay: Relay,
+    pub paced: bool,
     pub burst_cpu: Figure,
     pub single_cpu: Figure,
     pub latency: Figure,
@@ -85,13 +86,16 @@ pub fn measure(bench: &Bench, relays: &[Relay]) -> Result<(Vec<Speed>, Vec<ManyF
     let mut contenders = Vec::new();
     for &relay in relays {
         contenders.push(Contender::new(bench, relay, 1)?);
-        if relay == Relay::None || relay.is_forwarder() {
+        if matches!(relay, Relay::None | Relay::Tc | Relay::Mroute) {
             contenders.push(Contender::new(bench, relay, bench.flows)?);
         }
     }
     let core = cpu::cores()?.0;
     for round in 0..bench.repeats {
-        let meters = contenders.iter().map(|c| Meter::of_packets(&c.rig.pids()));
+        let meters = contenders.iter().map(|c| match c.rig.relay.is_paced() {
+            true => Ok(Meter::of_core(core, &c.rig.pids())),
+            false => Meter::of_packets(&c.rig.pids()),
+        });
         let meters = meters.collect::<Result<Vec<_>>>()?;
         cpu::on_core(core, || {
             cpu::take_priority();
@@ -153,6 +157,13 @@ impl Contender {
     }
 }
 
+/// For a reader: the paced relays, which are the defaults, then the others, then the floors.
+pub fn defaults_first(speeds: &[Speed]) -> Vec<&Speed> {
+    let mut speeds = Vec::from_iter(speeds);
+    speeds.sort_by_key(|speed| (speed.relay.is_floor(), !speed.paced));
+    speeds
+}
+
 fn above(series: &Series, floor: &Series) -> Series {
     series.iter().zip(floor).map(|(a, b)| a - b).collect()
 }
@@ -166,7 +177,7 @@ fn find<'a>(all: &[&'a Contender], relay: Relay) -> Option<&'a Contender> {
 }
 
 fn speed(contender: &Contender, all: &[&Contender]) -> Speed {
-    let is_floor = contender.rig.relay == Relay::None;
+    let is_floor = contender.rig.relay.is_floor();
     let figure = |series: &dyn Fn(&Contender) -> Series| {
         let ratio_to = |relay| {
             let rival = find(all, relay).filter(|_| !is_floor)?;
@@ -178,14 +189,15 @@ fn speed(contender: &Contender, all: &[&Contender]) -> Speed {
             ratio_to_nrlsmf_pinned: ratio_to(Relay::NrlsmfPinned),
         }
     };
-    let cpu = |series: &Series, floor| match is_floor {
-        true => series.clone(),
-        false => above(series, floor),
+    let cpu = |c: &Contender, pick: fn(&Contender) -> &Series| {
+        let floor = find(all, c.rig.relay.floor()).filter(|_| !is_floor);
+        floor.map_or_else(|| pick(c).clone(), |floor| above(pick(c), pick(floor)))
     };
     Speed {
         relay: contender.rig.relay,
-        burst_cpu: figure(&|c| cpu(&c.burst_cpu, &all[0].burst_cpu)),
-        single_cpu: figure(&|c| cpu(&c.single_cpu, &all[0].single_cpu)),
+        paced: contender.rig.relay.is_paced(),
+        burst_cpu: figure(&|c| cpu(c, |c| &c.burst_cpu)),
+        single_cpu: figure(&|c| cpu(c, |c| &c.single_cpu)),
         latency: figure(&|c| c.latency.clone()),
         sent: contender.sent,
         lost: contender.lost,

@@ -1,5 +1,6 @@
 //! Loss and duplicates at full speed. Two relays flood, so every packet reaches every node twice or more.
 
+use std::fs;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
@@ -23,6 +24,8 @@ pub struct Stress {
     pub lost: u32,
     pub duplicates: u64,
     pub packets_per_s: f64,
+    /// Frames, copies included, that the veths lost to a full queue of a CPU, on the whole machine.
+    pub backlog_drops: u64,
 }
 
 pub fn measure(bench: &Bench, relay: Relay) -> Result<Stress> {
@@ -39,6 +42,7 @@ pub fn measure(bench: &Bench, relay: Relay) -> Result<Stress> {
 
     let ((sending_core, listening_core), done) = (cpu::cores()?, AtomicBool::new(false));
     let mut tally = Tally::new(source.sent, bench.packets);
+    let drops_before = backlog_drops()?;
     let elapsed = thread::scope(|scope| {
         let listen = || tally.listen(&sink, &done);
         let listener = scope.spawn(move || cpu::on_core(listening_core, listen));
@@ -56,7 +60,15 @@ pub fn measure(bench: &Bench, relay: Relay) -> Result<Stress> {
         lost: bench.packets - tally.received,
         duplicates: tally.duplicates,
         packets_per_s: f64::from(bench.packets) / elapsed.as_secs_f64(),
+        backlog_drops: backlog_drops()?.saturating_sub(drops_before),
     })
+}
+
+/// The file has a line for each CPU, whose second number counts what `netdev_max_backlog` refused.
+fn backlog_drops() -> Result<u64> {
+    let table = fs::read_to_string("/proc/net/softnet_stat")?;
+    let drops = |line: &str| u64::from_str_radix(line.split_whitespace().nth(1)?, 16).ok();
+    Ok(table.lines().filter_map(drops).sum())
 }
 
 /// Swaps the medium's filters, which would slow the sender, for a bare bridge on which the source and
