@@ -1,7 +1,10 @@
 //! What `adaptive` does better than `odmrp`, between real daemons.
 
+use std::fs;
+use std::time::Duration;
+
 use netns_testbed::{
-    GROUP_V4, Impairment, PATIENCE, Result, Stream, Topology, require, wait_until,
+    GROUP_V4, Impairment, Mesh, PATIENCE, Result, Stream, Topology, require, wait_until,
 };
 
 use crate::probe::{QUIET, entry, join, total, wait_two_way};
@@ -9,16 +12,28 @@ use crate::support;
 
 const ADAPTIVE: &str = "variant = 'adaptive'\n";
 
+/// How long the daemons have been ready to run with no CPU to run on, all added up.
+fn time_kept_waiting(mesh: &Mesh) -> Result<Duration> {
+    let of_each = mesh.nodes().map(|node| {
+        // A kernel without these statistics excuses nothing.
+        let times = fs::read_to_string(format!("/proc/{}/schedstat", node.pid()?));
+        let nanos = (times.ok()).and_then(|times| times.split(' ').nth(1)?.parse().ok());
+        Ok(Duration::from_nanos(nanos.unwrap_or(0)))
+    });
+    of_each.sum()
+}
+
+/// Every cut is held to it. The time for which a busy machine stalls the daemons is not theirs.
 #[test]
 fn a_cut_link_costs_at_most_half_a_second_of_a_stream() -> Result {
+    const RATE: u32 = 50;
     require!();
     let mesh = support::start(Topology::diamond(), ADAPTIVE)?;
     wait_two_way(&mesh)?;
     let listener = join(mesh.node(3), GROUP_V4)?;
     let _sender = mesh
         .node(0)
-        .start_sending(Stream::to(GROUP_V4).count(6000).rate(50))?;
-    let mut costs = Vec::new();
+        .start_sending(Stream::to(GROUP_V4).count(6000).rate(RATE))?;
     for end in [3, 0, 3] {
         let before = listener.wait_for(listener.arrivals().len() + 100)?.received;
         let upstream = entry(mesh.node(3), "flows", GROUP_V4)?["upstream"].clone();
@@ -27,13 +42,15 @@ fn a_cut_link_costs_at_most_half_a_second_of_a_stream() -> Result {
         } else {
             2
         };
+        let waited_before = time_kept_waiting(&mesh)?;
         mesh.cut(relay, end)?;
         listener.wait_for(listener.arrivals().len() + 25)?;
         let arrivals = &listener.arrivals()[before - 1..];
-        costs.push(
-            (arrivals[arrivals.len() - 1].number - arrivals[0].number) as usize + 1
-                - arrivals.len(),
-        );
+        let span = arrivals[arrivals.len() - 1].number - arrivals[0].number + 1;
+        let lost = span - arrivals.len() as u32;
+        let stalled = time_kept_waiting(&mesh)? - waited_before;
+        println!("cutting {relay} from {end} lost {lost} packets; daemons stalled {stalled:.0?}");
+        assert!(Duration::from_secs(lost.into()) / RATE <= Duration::from_millis(500) + stalled);
         mesh.restore(relay, end)?;
         // The link is of use again once it is off the blacklist.
         wait_until(PATIENCE, || {
@@ -48,9 +65,6 @@ fn a_cut_link_costs_at_most_half_a_second_of_a_stream() -> Result {
                 .all(|neighbor| neighbor["blacklisted"] == false))
         })?;
     }
-    println!("packets lost to each cut: {costs:?}");
-    // A stalled machine may spoil any one. The router's own test holds every cut to it, in virtual time.
-    assert!(costs.iter().any(|&lost| lost <= 25), "{costs:?}");
     Ok(())
 }
 
