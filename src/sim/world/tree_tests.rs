@@ -17,6 +17,9 @@ use crate::sim::ScenarioFile;
 const RANGE: f64 = 250.0;
 /// Every move, join and leave is over after 20 s.
 const SETTLED_AFTER_S: u64 = 60;
+/// Packets that the source sends in the next 5 s, and how many of them a member may lose.
+const SENT: u64 = 20;
+const MOST_LOST: u64 = 2;
 
 #[derive(Debug, Clone)]
 struct Station {
@@ -123,12 +126,15 @@ proptest! {
         let members: Vec<_> = (1..stations.len()).filter(|&node| matches!(stations[node].listens, Some((_, None)))).collect();
         let packets = |world: &mut World<'_>, node: NodeId| world.paths[node].flow(0).packets;
         let before: Vec<u64> = members.iter().map(|&member| packets(&mut world, member)).collect();
+        let collisions_before = world.tally.collisions;
         world.advance((SETTLED_AFTER_S + 5) * SECOND);
+        // Relays that are hidden from each other still collide, and nothing else may lose a packet.
+        let may_lose = (world.tally.collisions - collisions_before).min(MOST_LOST);
         for (member, before) in members.into_iter().zip(before) {
             let (is_allowed, got) = (allowed.contains(&member), packets(&mut world, member) - before);
             prop_assert_eq!(roots[member] == roots[0], is_allowed, "member {}", member);
-            // Of 20. Relays that are hidden from each other still collide.
-            prop_assert!(if is_allowed { got >= 10 } else { got == 0 }, "member {} got {}", member, got);
+            let expected = if is_allowed { SENT - may_lose..=SENT } else { 0..=0 };
+            prop_assert!(expected.contains(&got), "member {} got {}", member, got);
         }
     }
 }
