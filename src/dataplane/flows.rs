@@ -6,18 +6,24 @@ use std::time::Duration;
 use super::DataPath;
 use super::abi::{self, FlowKey, FlowState, Rule};
 use super::forwarder::Entry;
-use super::hold::HoldQueue;
+use super::hold::{Departing, HoldQueue};
 use crate::host::{self, route};
+use crate::protocol::data_path::{LONGEST_HOLD, SIEVE_MEMORY};
 use crate::protocol::{
     Family, Flow, FlowCounters, Forwarding, Gate, HopCounters, InterfaceId, InterfaceSet, Time,
 };
 
 /// A silent flow is forgotten after this long, which is longer than the sieve remembers it.
 const IDLE: Duration = Duration::from_secs(10);
-/// Once a gate opens, new packets queue behind held ones for at most this long.
+/// Once a gate opens, new packets queue behind held ones for at most this long. The longest hold
+/// drains in a third of its length, with the packets that come meanwhile.
 const DRAIN_LIMIT: Duration = Duration::from_secs(4);
 /// Rates are averages over this long, and `rp_filter` is checked as often.
 const RATE_WINDOW: Duration = Duration::from_secs(2);
+
+const _: () = assert!(IDLE.as_nanos() > SIEVE_MEMORY.as_nanos());
+const _: () =
+    assert!(DRAIN_LIMIT.as_nanos() > LONGEST_HOLD.as_nanos() / (Gate::DRAIN_SPEEDUP as u128 - 1));
 
 /// A flow that the program has seen, or the router has a `Forwarding` for.
 #[derive(Default)]
@@ -34,6 +40,7 @@ pub struct Tracked {
     /// The ordinal of the last packet that has left the queue, and how many of those were sent.
     pub released: u32,
     pub released_packets: u64,
+    pub departing: Option<Departing>,
     /// The interface on which `rp_filter` drops the flow.
     pub rp_filtered: Option<InterfaceId>,
     /// Packets and bytes a second.
@@ -156,7 +163,8 @@ impl DataPath {
             true => (host::now() + DRAIN_LIMIT).0,
             false => tracked.rule.drain_until,
         };
-        rule.released = tracked.released;
+        // The program queues new packets for as long as it takes one to be held.
+        rule.released = (tracked.released).wrapping_sub(tracked.departing.is_some().into());
         let entry = tracked.entry_for(&rule);
         let entry = entry.filter(|entry| self.ports.contains_key(&entry.input));
         let cached = if entry == tracked.entry {
@@ -194,7 +202,10 @@ impl DataPath {
 impl Tracked {
     /// Even a flow that goes nowhere has an entry, or the kernel would queue its packets.
     fn entry_for(&self, rule: &Rule) -> Option<Entry> {
-        let state = self.state.as_ref().filter(|state| state.origin != 0)?;
+        let state = self
+            .state
+            .as_ref()
+            .filter(|state| state.origin != abi::FROM_NOWHERE)?;
         let mesh = match rule.gate(state.origin) {
             Gate::Open => rule.mesh,
             _ => 0,

@@ -3,7 +3,6 @@
 mod alarm;
 mod device;
 pub mod membership;
-pub mod memory;
 mod netlink;
 pub mod privileges;
 pub mod readings;

@@ -8,14 +8,23 @@
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
 
-#define MAX_INTERFACES 32
-#define MAX_HOPS 8
-#define MAX_UNICAST 8
+#include "constants.h"
+
+/* Room for some 330 full-sized packets while the daemon is busy elsewhere. */
 #define RING_BYTES (1 << 19)
+/* Entries. The tries take memory only as they fill, so their limits are generous. */
+#define MAX_GROUP_RULES 65536
+#define MAX_SUBNETS 1024
+/* Entries. These tables take all their memory at once, and forget the least lately used. */
+#define MAX_NEIGHBORS 4096
+#define MAX_CAPPED_GROUPS 1024
+
 #define SECOND 1000000000ULL
+#define MICROSECOND 1000
 
 /* Times are nanoseconds of CLOCK_MONOTONIC. A tick is 2^20 of them, and wraps in 32 bits. */
-#define TICKS(time) ((__u32)((time) >> 20))
+#define TICK_SHIFT 20
+#define TICKS(time) ((__u32)((time) >> TICK_SHIFT))
 
 /* eBPF has no prefetch, but the processor works on past a load whose value is not used. */
 #define PREFETCH(field) ((void)*(volatile typeof(field) *)&(field))
@@ -57,8 +66,6 @@ struct interface {
 	__u8 padding[6];
 };
 
-enum gate { GATE_SHUT, GATE_HOLD, GATE_OPEN };
-
 struct next_hop {
 	__u8 mac[6];
 	__u8 interface;
@@ -84,10 +91,6 @@ struct rule {
 	struct next_hop unicast[MAX_UNICAST];
 };
 
-enum origin { FROM_NOWHERE, FROM_MESH, FROM_LOCAL, FROM_LAN };
-/* Why a packet on a LAN did not enter the mesh. */
-enum aside { ASIDE_NONE, ASIDE_STANDBY, ASIDE_OFF_SUBNET };
-
 struct hop {
 	union {
 		struct next_hop link;
@@ -108,36 +111,26 @@ struct flow_state {
 	struct hop hops[MAX_HOPS];
 };
 
-/* A control packet that starts with SEALED has octets of its HMAC at TAG_OFFSET. */
-#define SEALED 0x04
-#define TAG_OFFSET 27
-
 struct neighbor {
 	struct address address;
 	__u64 interface;
-	__u64 tag; /* those octets, or 0 */
+	__u64 tag; /* the octets at TAG_OFFSET of a sealed packet, or 0 */
 };
-
-enum record_kind { RECORD_FLOW, RECORD_HELD, RECORD_LOCAL_REPORT, RECORD_LAN_MESSAGE };
 
 /* One message in the ring. `length` bytes of an IP packet follow it. */
 struct record {
 	struct flow flow;
 	__u64 time;
 	__u32 ordinal, length, segment_size;
-	__u8 kind, interface, origin, padding;
+	__u8 kind, interface, origin;
+	__u8 connected; /* see is_connected() */
 };
 
-enum counter { COUNT_MALFORMED, COUNT_FLOWS_REFUSED, COUNT_HOLD_OVERFLOW, COUNT_RING_FULL, COUNTERS };
-
-/* Our packets carry MARK and these flags in skb->priority, from one hook to the next. */
-#define MARK 0x6f646d00
-#define MARK_DECREMENT 0x01 /* egress takes one from the TTL */
-#define MARK_PACE 0x02
-#define MARK_UNICAST 0x04   /* the rule names neighbours */
-#define MARK_ADDRESSED 0x08 /* a finished copy for one of them */
+/* Flags beside MARK that only the program sets. */
+#define MARK_ADDRESSED 0x08 /* a finished copy for one of the rule's neighbours */
 #define MARK_SPENT 0x10	    /* dealt with: whatever the forwarding cache makes of it is dropped */
-#define IS_MARKED(skb) (((skb)->priority & ~0xff) == MARK)
+#define MARK_FLAGS 0xff
+#define IS_MARKED(skb) (((skb)->priority & ~MARK_FLAGS) == MARK)
 
 /* In skb->tc_index, since a redirect to ingress clears the priority. */
 #define HANDED_OVER 0x6f64
@@ -154,12 +147,12 @@ enum counter { COUNT_MALFORMED, COUNT_FLOWS_REFUSED, COUNT_HOLD_OVERFLOW, COUNT_
 /* The daemon sizes the maps that have one entry here. */
 MAP(flows, HASH, struct flow, struct flow_state, 1, BPF_F_NO_PREALLOC);
 MAP(rules, HASH, struct flow, struct rule, 1, BPF_F_NO_PREALLOC);
-MAP(groups, LPM_TRIE, struct prefix, struct rule, 65536, BPF_F_NO_PREALLOC);
-MAP(subnets, LPM_TRIE, struct prefix, __u32, 1024, BPF_F_NO_PREALLOC);
+MAP(groups, LPM_TRIE, struct prefix, struct rule, MAX_GROUP_RULES, BPF_F_NO_PREALLOC);
+MAP(subnets, LPM_TRIE, struct prefix, __u32, MAX_SUBNETS, BPF_F_NO_PREALLOC);
 MAP(settings, ARRAY, __u32, struct node, 1, 0);
 MAP(interfaces, HASH, __u32, struct interface, MAX_INTERFACES, BPF_F_NO_PREALLOC);
-MAP(neighbors, LRU_HASH, struct neighbor, __u64, 4096, 0);
-MAP(caps, LRU_HASH, struct address, __u64, 1024, 0);
+MAP(neighbors, LRU_HASH, struct neighbor, __u64, MAX_NEIGHBORS, 0);
+MAP(caps, LRU_HASH, struct address, __u64, MAX_CAPPED_GROUPS, 0);
 MAP(counters, PERCPU_ARRAY, __u32, __u64, COUNTERS, 0);
 /* All zeros, and too large for the stack. */
 MAP(blank, ARRAY, __u32, struct flow_state, 1, 0);

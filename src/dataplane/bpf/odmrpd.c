@@ -18,7 +18,7 @@ static __always_inline bool delivered_before(const struct packet *p, const struc
 
 static __always_inline bool entered_here(const struct packet *p, const struct flow_state *state)
 {
-	return state->last_entered && (__s64)(p->now - state->last_entered) < (__s64)MEMORY;
+	return state->last_entered && (__s64)(p->now - state->last_entered) < (__s64)SIEVE_MEMORY_NS;
 }
 
 /* The LANs whose subnets hold the packet's source. */
@@ -180,6 +180,7 @@ static __noinline int from_local(struct __sk_buff *skb, struct packet *p, const 
 	if (!state || !rule)
 		return withheld;
 	stamp(skb, p, state, node->first_slice, rule->ttl);
+	keep_in_one_queue(skb, &p->flow);
 	accept(p, state, FROM_LOCAL, interface->id);
 	if (rule->deny)
 		return withheld;

@@ -4,25 +4,20 @@
 #include "ring.h"
 #include "sieve.h"
 
-/* A capped group may send this much of its allowance at once. A relay allows more, so that it
- * passes what a source with the same cap has held and then drains.
- */
-#define CAP_BURST(relayed) ((relayed) ? 2 * SECOND : SECOND / 4)
-
 __noinline int over_cap(const struct packet *p, const struct rule *rule, __u32 relayed)
 {
 	if (!p || !rule)
 		return false;
 	struct address group = p->flow.group; /* Linux 6.1 wants a key on the stack */
 	__u64 *paid_until = bpf_map_lookup_elem(&caps, &group);
-	__u64 cost = rule->byte_cost * p->length >> 8;
+	__u64 cost = rule->byte_cost * p->length >> BYTE_COST_SHIFT;
 
 	if (!paid_until) {
 		cost += p->now;
 		bpf_map_update_elem(&caps, &group, &cost, BPF_NOEXIST);
 		return false;
 	}
-	if (*paid_until > p->now + CAP_BURST(relayed))
+	if (*paid_until > p->now + (relayed ? RELAY_BURST_NS : ENTRY_BURST_NS))
 		return true;
 	*paid_until = (*paid_until > p->now ? *paid_until : p->now) + cost;
 	return false;
@@ -94,6 +89,14 @@ static __always_inline void hand_over(struct __sk_buff *skb, struct packet *p,
 	skb->tc_index = 0;
 }
 
+/* A fair qdisc, like the Wi-Fi stack, keeps order only among packets with one hash. The kernel's
+ * own hash would differ with each IPv6 stamp, and between a held packet and one that was not.
+ */
+static __always_inline void keep_in_one_queue(struct __sk_buff *skb, const struct flow *flow)
+{
+	bpf_set_hash(skb, hash_flow(flow, 0));
+}
+
 static __always_inline void pace(struct __sk_buff *skb, const struct flow *flow,
 				 const struct rule *rule, __u32 marks)
 {
@@ -103,14 +106,12 @@ static __always_inline void pace(struct __sk_buff *skb, const struct flow *flow,
 		return;
 	if (!(marks & MARK_ADDRESSED)) {
 		__u64 wait_us = rule->least_us + ((__u64)bpf_get_prandom_u32() * rule->jitter_us >> 32);
-		__u64 departure = bpf_ktime_get_ns() + wait_us * 1000;
+		__u64 departure = bpf_ktime_get_ns() + wait_us * MICROSECOND;
 
 		if (departure > state->departure)
 			state->departure = departure;
 	}
 	skb->tstamp = state->departure;
-	/* fq keeps order only within one of its own flows. */
-	bpf_set_hash(skb, hash_flow(flow, 0));
 }
 
 /* Addresses the frame to the rule's neighbours on this interface: clones for all but the last. */
@@ -159,11 +160,12 @@ static __noinline int transmit(struct __sk_buff *skb, const struct interface *in
 					BPF_F_RECOMPUTE_CSUM))
 			return TC_ACT_SHOT;
 	}
+	read_flow(&headers, v6, &flow);
+	keep_in_one_queue(skb, &flow);
 	if (!interface->paced)
 		marks &= ~MARK_PACE;
 	if (interface->lan || !(marks & (MARK_PACE | MARK_UNICAST)))
 		return TC_ACT_UNSPEC;
-	read_flow(&headers, v6, &flow);
 
 	const struct rule *rule = rule_of(&flow);
 
