@@ -50,7 +50,7 @@ mod vm {
     #[ignore = "needs Debian's kernel"]
     fn the_benchmark_measures_the_default_relay() -> Result {
         require!(Need::Tool("ethtool"), Need::MulticastRouting, Need::Fq);
-        let (report, plot) = run(&["--only", "speed"])?;
+        let (report, plot) = run(&["--only", "speed", "--relays", "mroute-paced"])?;
         let mut rows = report["speed"].as_array().into_iter().flatten();
         let default = rows.find(|row| row["relay"] == "mroute-paced");
         let default = default.unwrap_or_else(|| panic!("{report}"));

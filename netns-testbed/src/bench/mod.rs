@@ -47,6 +47,9 @@ pub struct Bench {
     /// Run only these parts [default: all]
     #[arg(long, value_name = "PART", value_delimiter = ',')]
     only: Vec<Part>,
+    /// Speed and stress: measure only these relays, and their floors [default: all]
+    #[arg(long, value_name = "RELAY", value_delimiter = ',')]
+    relays: Vec<Relay>,
     /// Print JSON in place of tables
     #[arg(long)]
     json: bool,
@@ -115,7 +118,7 @@ impl Bench {
     fn measure(&self) -> Result<Report> {
         let mut report = Report::new(Host::describe()?);
         let mut relays = Vec::new();
-        for relay in Relay::ALL {
+        for relay in Relay::ALL.into_iter().filter(|&relay| self.wants(relay)) {
             match relay.check(self) {
                 Ok(()) => relays.push(relay),
                 Err(lack) => drop(report.skipped.insert(relay, lack.to_string())),
@@ -136,6 +139,11 @@ impl Bench {
             report.scale = Some(scale::measure(self)?);
         }
         Ok(report)
+    }
+
+    fn wants(&self, relay: Relay) -> bool {
+        let needs_it = |&chosen: &Relay| [chosen, chosen.floor(), Relay::None].contains(&relay);
+        self.relays.is_empty() || self.relays.iter().any(needs_it)
     }
 
     /// Whether the part is wanted. If so, announces it.

@@ -14,7 +14,7 @@ use crate::{Error, Mesh, Need, Node, Result};
 
 const UNPACED: &str = "data-jitter = '0s'";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
 pub enum Relay {
     /// The floor: the listener hears the source.
     None,
