@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use netns_testbed::{Listener, Mesh, Node, PATIENCE, Result, Subscription, wait_until};
-use nix::sys::socket::{LinkAddr, MsgFlags, bind, sendto};
+use nix::sys::socket::{LinkAddr, MsgFlags, bind, recv, sendto};
 use serde_json::Value;
 use socket2::{Domain, Protocol, Socket, Type};
 
@@ -162,11 +162,11 @@ impl Wire {
             let address = named.find_map(|entry| entry.address?.as_link_addr().copied());
             let address = address.expect("the interface exists");
             bind(socket.as_raw_fd(), &address).map_err(io::Error::from)?;
-            socket.set_nonblocking(true)?;
             Ok(Self { socket, address })
         })
     }
 
+    /// Waits if the medium is behind with the earlier ones.
     pub fn send(&self, frame: &[u8]) -> Result {
         let sent = sendto(
             self.socket.as_raw_fd(),
@@ -181,7 +181,7 @@ impl Wire {
     pub fn heard(&self) -> Vec<Vec<u8>> {
         let mut buffer = vec![0; 65_536];
         let next = || {
-            io::Read::read(&mut &self.socket, &mut buffer)
+            recv(self.socket.as_raw_fd(), &mut buffer, MsgFlags::MSG_DONTWAIT)
                 .ok()
                 .map(|n| buffer[..n].to_vec())
         };
