@@ -86,6 +86,7 @@ shared! {
         last_aside: u64,
         last_capped: u64,
         departure: u64,
+        handed_over: i64,
         held: u32,
         stamps: u32,
         origin: u8,

@@ -1,9 +1,39 @@
-//! A stream keeps its order while it passes from the daemon's hold queue to the kernel.
+//! A stream keeps its order where its packets take different ways through a node.
 
-use netns_testbed::{GROUP_V4, GROUP_V6, Result, Stream, Topology};
+use std::net::SocketAddr;
 
-use crate::probe::{PATIENT_SOURCE, expect_all, join, wait_two_way};
+use netns_testbed::{GROUP_V4, GROUP_V6, Link, Result, Stream, Topology};
+
+use crate::probe::{Inbox, PATIENT_SOURCE, expect_all, join, sender, wait_two_way};
 use crate::support;
+
+both_forwarders!(first_copies_come_on_two_radios_in_turn);
+
+/// Node 0 runs no daemon. Node 1 listens on one radio, and must hand over what comes on the other.
+fn first_copies_come_on_two_radios_in_turn(settings: &str) -> Result {
+    const BURSTS: u32 = 10;
+    const BURST: u32 = 50;
+    let mesh = support::build(Topology::line(2).with_link(Link::new(0, 1).on_medium(1)))?;
+    mesh.node(1).configure(settings)?;
+    mesh.node(1).start()?;
+    let (source, inbox) = (mesh.node(0), Inbox::open(mesh.node(1), GROUP_V4)?);
+    let radios = [sender(source, GROUP_V4)?, sender(source, GROUP_V4)?];
+    for (socket, name) in radios.iter().zip(["wlan0", "wlan1"]) {
+        socket.bind_device(Some(name.as_bytes()))?;
+        socket.bind(&SocketAddr::from((source.ipv4(), 0)).into())?;
+    }
+    let to = SocketAddr::new(GROUP_V4, Inbox::PORT).into();
+    // From another CPU than the medium's, several packets reach its queue before it takes the first.
+    support::on_each_cpu_in_turn(BURSTS, |burst| {
+        let payloads = (burst * BURST..).map(|number| number.to_be_bytes().to_vec());
+        let payloads = Vec::from_iter(payloads.take(BURST as usize));
+        for (payload, socket) in payloads.iter().zip(radios.iter().cycle()) {
+            socket.send_to(payload, &to)?;
+        }
+        assert_eq!(inbox.take(payloads.len())?, payloads);
+        Ok(())
+    })
+}
 
 /// A radio that carries the stream twice over, but not the held packets at four times its rate.
 /// They queue in `fq`, which serves its own flows in turn and not in order of arrival.

@@ -1,6 +1,10 @@
 //! What every topic shares.
 
+use std::io;
+
 use netns_testbed::{Mesh, Options, Result, Topology};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
 
 /// A mesh for this build's `odmrpd`, with no daemon running yet. A failing test prints the logs.
 pub fn build(topology: Topology) -> Result<Mesh> {
@@ -18,6 +22,21 @@ pub fn start(topology: Topology, settings: &str) -> Result<Mesh> {
     mesh.configure(settings)?;
     mesh.start_all()?;
     Ok(mesh)
+}
+
+/// Calls `step` with the numbers below `count`, and moves this thread to the next CPU before each.
+pub fn on_each_cpu_in_turn(count: u32, mut step: impl FnMut(u32) -> Result) -> Result {
+    let this_thread = Pid::from_raw(0);
+    let keep_to = |cpus: &CpuSet| sched_setaffinity(this_thread, cpus).map_err(io::Error::from);
+    let allowed = sched_getaffinity(this_thread).map_err(io::Error::from)?;
+    let cpus = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true));
+    for (number, cpu) in (0..count).zip(cpus.cycle()) {
+        let mut one = CpuSet::new();
+        one.set(cpu).map_err(io::Error::from)?;
+        keep_to(&one)?;
+        step(number)?;
+    }
+    Ok(keep_to(&allowed)?)
 }
 
 /// Makes two tests of each `fn story(settings: &str) -> Result`: `story::tc` and `story::vm::mroute`.

@@ -1,6 +1,5 @@
 //! The testbed itself, with no daemon: what the other topics take for granted.
 
-use std::io;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -8,10 +7,8 @@ use netns_testbed::{
     GROUP_V4, GROUP_V6, Impairment, Lan, Link, Listener, Mesh, Need, Node, Result, Stream,
     Subscription, Topology, require,
 };
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
-use nix::unistd::Pid;
 
-use crate::support::build;
+use crate::support::{build, on_each_cpu_in_turn};
 
 const QUIET: Duration = Duration::from_millis(200);
 
@@ -161,20 +158,14 @@ fn frames_keep_their_order_when_their_sender_changes_cpu() -> Result {
     const BURST: u32 = 20;
     require!();
     let mesh = build(Topology::line(2))?;
-    // The delay comes from a timer, which fires on the CPU that set it.
+    // Frames then leave from a timer too, which fires on the CPU that set it.
     mesh.node(0)
         .run("tc qdisc add dev wlan0 root tbf rate 20mbit burst 1600 limit 10mb")?;
     let listener = listen(mesh.node(1), GROUP_V4)?;
-    let this_thread = Pid::from_raw(0);
-    let allowed = sched_getaffinity(this_thread).map_err(io::Error::from)?;
-    let cpus = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true));
-    for (number, cpu) in (0..BURSTS).zip(cpus.cycle()) {
-        let mut one = CpuSet::new();
-        let pinned = (one.set(cpu)).and_then(|()| sched_setaffinity(this_thread, &one));
-        pinned.map_err(io::Error::from)?;
-        let burst = burst(GROUP_V4, BURST).rate(u32::MAX);
-        mesh.node(0).send(burst.numbered_from(number * BURST))?;
-    }
+    on_each_cpu_in_turn(BURSTS, |number| {
+        let burst = burst(GROUP_V4, BURST).numbered_from(number * BURST);
+        mesh.node(0).send(burst.rate(u32::MAX)).map(drop)
+    })?;
     let sent = (BURSTS * BURST) as usize;
     listener.wait_for(sent)?.assert_perfect(sent);
     Ok(())

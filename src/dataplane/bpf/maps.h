@@ -104,6 +104,7 @@ struct flow_state {
 	__u64 packets, bytes, forwarded, duplicates, ttl_expired, capped;
 	__u64 last_packet, last_entered, last_aside, last_capped;
 	__u64 departure; /* of the last paced packet */
+	__s64 handed_over; /* packets on their way to another interface: see hand_over() */
 	__u32 held;	 /* the ordinal of the last held packet */
 	__u32 stamps;
 	__u8 origin, interface, ttl, aside, announced;

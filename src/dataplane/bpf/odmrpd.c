@@ -70,18 +70,15 @@ struct passage {
 };
 
 /* Moves the packet to its outputs, by the forwarding cache if its entry is just right. */
-static __noinline int forward(struct __sk_buff *skb, struct packet *p, const struct rule *rule,
-			      const struct node *node, const struct passage *way)
+static __noinline int forward(struct __sk_buff *skb, const struct rule *rule, const struct node *node,
+			      const struct passage *way)
 {
 	__u32 outputs = way->outputs;
 	bool wanted_here = way->deliver && (!rule->transit || way->shared);
 
-	if (way->deliver) {
-		hand_over(skb, p, node, rule->local, way->input);
-		if (rule->cached_input == way->id + 1 && rule->cached_outputs == outputs) {
-			skb->priority = MARK | way->marks;
-			return TC_ACT_UNSPEC;
-		}
+	if (way->deliver && rule->cached_input == way->id + 1 && rule->cached_outputs == outputs) {
+		skb->priority = MARK | way->marks;
+		return TC_ACT_UNSPEC;
 	}
 	if (!wanted_here && outputs && !(outputs & (outputs - 1))) {
 		skb->priority = MARK | MARK_DECREMENT | way->marks;
@@ -90,6 +87,15 @@ static __noinline int forward(struct __sk_buff *skb, struct packet *p, const str
 	if (outputs)
 		clone_to(skb, node, outputs, MARK_DECREMENT | way->marks);
 	return way->deliver ? pass_up(skb, node) : TC_ACT_SHOT;
+}
+
+static __always_inline int deliver_and_forward(struct __sk_buff *skb, struct packet *p,
+					       struct flow_state *state, const struct rule *rule,
+					       const struct node *node, struct passage *way)
+{
+	if (way->deliver && hand_over(skb, p, state, node, rule->local, way->input))
+		way->deliver = false;
+	return forward(skb, rule, node, way);
 }
 
 static __always_inline int route(struct __sk_buff *skb, struct packet *p, struct flow_state *state,
@@ -105,7 +111,7 @@ static __always_inline int route(struct __sk_buff *skb, struct packet *p, struct
 	}
 	if (rule->unicast[0].used)
 		way->marks |= MARK_UNICAST;
-	return forward(skb, p, rule, node, way);
+	return deliver_and_forward(skb, p, state, rule, node, way);
 }
 
 static __noinline int from_mesh(struct __sk_buff *skb, struct packet *p, const struct node *node,
@@ -164,7 +170,7 @@ static __noinline int from_lan(struct __sk_buff *skb, struct packet *p, const st
 	if (!from_host && standby &&
 	    (entered_here(p, state) || (rule->local && delivered_before(p, node))))
 		return drop_duplicate(state);
-	return forward(skb, p, rule, node, way);
+	return deliver_and_forward(skb, p, state, rule, node, way);
 }
 
 /* A packet that an application here sent, or another multicast router forwarded. */
@@ -236,7 +242,7 @@ int odmrpd_ingress(struct __sk_buff *skb)
 	if (skb->pkt_type == PACKET_LOOPBACK)
 		return IS_MARKED(skb) ? TC_ACT_SHOT : pass_up(skb, node);
 	if (skb->tc_index == HANDED_OVER) {
-		skb->tc_index = 0;
+		take_over(skb);
 		return pass_up(skb, node);
 	}
 

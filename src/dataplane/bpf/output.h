@@ -76,17 +76,49 @@ static __noinline int clone_to(struct __sk_buff *skb, const struct node *node, _
 	return 0;
 }
 
-/* Linux delivers only on an interface where the group is joined, and copies come on any. */
-static __always_inline void hand_over(struct __sk_buff *skb, struct packet *p,
+/* Linux delivers only on an interface where the group is joined, and copies come on any. A packet
+ * that is handed over joins the end of the CPU's receive queue. While one is there, a packet that
+ * came on the right interface must follow it, or it would be delivered first.
+ *
+ * Returns whether a clone has so taken the place of the packet on its own input.
+ */
+static __always_inline bool hand_over(struct __sk_buff *skb, struct packet *p, struct flow_state *state,
 				      const struct node *node, __u32 joined, __u32 input)
 {
-	if (!joined || joined & input)
-		return;
+	bool is_joined_here = joined & input;
+
+	if (!joined || (is_joined_here && state->handed_over <= 0))
+		return false;
 	address_to_group(&p->headers, p->v6);
 	bpf_skb_store_bytes(skb, 0, p->headers.eth.h_dest, ETH_ALEN, 0);
 	skb->tc_index = HANDED_OVER;
-	bpf_clone_redirect(skb, first_of(node, joined), BPF_F_INGRESS);
+	__sync_fetch_and_add(&state->handed_over, 1);
+
+	bool is_lost = bpf_clone_redirect(skb, first_of(node, is_joined_here ? input : joined), BPF_F_INGRESS);
+
+	if (is_lost)
+		__sync_fetch_and_add(&state->handed_over, -1);
 	skb->tc_index = 0;
+	return is_joined_here && !is_lost;
+}
+
+/* Notes that a packet from hand_over() has come through the queue. */
+static __noinline int take_over(struct __sk_buff *skb)
+{
+	bool v6 = skb->protocol == bpf_htons(ETH_P_IPV6);
+	struct headers headers = {};
+	struct flow flow;
+
+	skb->tc_index = 0;
+	if (!load_headers(skb, &headers, v6))
+		return 0;
+	read_flow(&headers, v6, &flow);
+
+	struct flow_state *state = bpf_map_lookup_elem(&flows, &flow);
+
+	if (state)
+		__sync_fetch_and_add(&state->handed_over, -1);
+	return 0;
 }
 
 /* A fair qdisc, like the Wi-Fi stack, keeps order only among packets with one hash. The kernel's
