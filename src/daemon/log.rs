@@ -94,7 +94,7 @@ fn stderr_is_journal() -> bool {
 /// The words for the log, and the counter that shows it.
 type DataFault = (&'static str, fn(&DataCounters) -> u64);
 
-const DATA_FAULTS: [DataFault; 6] = [
+const DATA_FAULTS: [DataFault; 8] = [
     ("dropped malformed data packets", |c| c.malformed),
     (
         "`limits.flows` is reached, and packets of new flows are dropped",
@@ -115,6 +115,13 @@ const DATA_FAULTS: [DataFault; 6] = [
     ("dropped packets over a group's `rate-limit`", |c| {
         c.rate_capped
     }),
+    ("dropped packets over the backbone's budget", |c| {
+        c.over_budget
+    }),
+    (
+        "dropped packets that could not wait for a second look",
+        |c| c.wait_dropped,
+    ),
 ];
 
 impl Daemon {

@@ -29,6 +29,10 @@ impl Daemon {
                 Action::ForwardGroup(group, forwarding) => {
                     self.path.forward_group(group, forwarding)
                 }
+                Action::ForwardOthers(family, forwarding) => {
+                    self.path.forward_others(family, forwarding)
+                }
+                Action::Backbone(family, backbone) => self.path.set_backbone(family, backbone),
                 Action::Notice(notice) => self.log_notice(&notice),
             }
         }

@@ -2,11 +2,12 @@
 //! Loading checks the layouts' sizes, and a test checks the numbers.
 
 use std::net::{IpAddr, Ipv6Addr};
+use std::time::Duration;
 
 use bytemuck::{Pod, Zeroable};
 
 use crate::host::Mac;
-use crate::protocol::{Flow, FlowCounters, Forwarding, Gate, InterfaceId};
+use crate::protocol::{Flow, FlowCounters, Forwarding, Gate, InterfaceId, Time};
 
 macro_rules! shared {
     ($(struct $name:ident { $($field:ident: $type:ty,)+ })+) => {$(
@@ -35,6 +36,8 @@ shared! {
         held_limit: u32,
         mroute: u32,
         ifindex: [u32; InterfaceId::LIMIT as usize],
+        delay_line: u32,
+        padding: u32,
     }
     struct Interface {
         serving_until: [u64; 2],
@@ -66,8 +69,54 @@ shared! {
         ttl: u8,
         deny: u8,
         transit: u8,
-        padding: [u8; 6],
+        second_look: u8,
+        padding: u8,
+        entry_mesh: u32,
         unicast: [NextHop; Forwarding::MAX_UNICAST],
+        needy: u64,
+    }
+    struct Coverage {
+        quarter: u64,
+        half: u64,
+        whole: u64,
+    }
+    struct Backbone {
+        slots: u64,
+        least_us: u32,
+        jitter_us: u32,
+        overhead: u32,
+        flow_cost: u32,
+        total_cost: u32,
+        present: u32,
+    }
+    struct SenderKey {
+        mac: Mac,
+        interface: u8,
+        v6: u8,
+    }
+    struct Sender {
+        own: u64,
+        reach: Coverage,
+        least_us: u32,
+        jitter_us: u32,
+    }
+    struct Look {
+        due: u64,
+        needy: u64,
+        coverage: Coverage,
+    }
+    struct Waiter {
+        lock: u32,
+        ticket: u32,
+        flow: FlowKey,
+        came: u64,
+        look: Look,
+        outputs: u32,
+        bytes: u32,
+        segments: u32,
+        mark: u32,
+        v6: u32,
+        padding: u32,
     }
     struct Hop {
         link: NextHop,
@@ -89,6 +138,8 @@ shared! {
         handed_over: i64,
         held: u32,
         stamps: u32,
+        tickets: u32,
+        served: u32,
         origin: u8,
         interface: u8,
         ttl: u8,
@@ -96,6 +147,13 @@ shared! {
         announced: u8,
         padding: [u8; 3],
         hops: [Hop; FlowCounters::MAX_HOPS],
+        spared: u64,
+        over_budget: u64,
+        last_over_budget: u64,
+        budget_spent: u64,
+        first_seen: u64,
+        runner_up: u32,
+        more_padding: u32,
     }
     struct Neighbor {
         address: Address,
@@ -120,12 +178,23 @@ pub const SLICE_SHIFT: u32 = 28;
 /// `Rule::byte_cost` is in 1/2^8 ns, since at a gigabit a second a byte takes only 8 ns.
 pub const BYTE_COST_SHIFT: u32 = 8;
 
+/// Packets in the delay line. Each costs CPU time on every lap, and at 20 ms each these are more than
+/// a radio can send.
+pub const MAX_WAITING: usize = 1024;
+/// A packet that has been in the delay line this long is dropped, well before any sieve forgets it.
+pub const STALE_AFTER: Duration = Duration::from_secs(1);
+/// A frame that has not come round the delay line for this long is lost: a busy CPU is seldom so late.
+pub const LOST_AFTER: Duration = Duration::from_millis(250);
+/// The length of a spacer. It is more than that of any Wi-Fi frame, and fits in one page of memory.
+pub const SPACER_BYTES: usize = 2399;
+
 const SEALED: u8 = 0x04;
 const TAG_OFFSET: usize = 27;
 
 pub const GATE_SHUT: u8 = 0;
 pub const GATE_HOLD: u8 = 1;
 pub const GATE_OPEN: u8 = 2;
+pub const GATE_BUDGETED: u8 = 3;
 
 pub const FROM_NOWHERE: u8 = 0;
 pub const FROM_MESH: u8 = 1;
@@ -151,6 +220,7 @@ pub enum Counter {
     FlowsRefused,
     HoldOverflow,
     RingFull,
+    WaitDropped,
 }
 
 pub fn address(address: IpAddr) -> Address {
@@ -165,6 +235,10 @@ pub fn tag(packet: &[u8]) -> [u8; 8] {
     let sealed = packet.first() == Some(&SEALED);
     let tag = packet.get(TAG_OFFSET..).and_then(<[u8]>::first_chunk);
     tag.filter(|_| sealed).copied().unwrap_or_default()
+}
+
+pub fn micros(span: Duration) -> u32 {
+    span.as_micros().try_into().unwrap_or(u32::MAX)
 }
 
 pub fn gate(gate: Gate) -> u8 {
@@ -198,21 +272,41 @@ impl From<FlowKey> for Flow {
 }
 
 impl Rule {
+    /// The gate as a packet finds it that is held, or comes behind a held one.
     pub fn gate(&self, origin: u8) -> Gate {
-        let relayed = origin == FROM_MESH;
-        match if relayed {
-            self.relay_gate
-        } else {
-            self.entry_gate
-        } {
+        match self.side(origin).0 {
             GATE_OPEN => Gate::Open,
-            GATE_HOLD => Gate::Hold,
+            GATE_HOLD | GATE_BUDGETED => Gate::Hold,
             _ => Gate::Shut,
+        }
+    }
+
+    /// The gate as a packet within the budget finds it while none is held.
+    pub fn gate_when_clear(&self, origin: u8) -> Gate {
+        match self.side(origin).0 {
+            GATE_BUDGETED => Gate::Open,
+            _ => self.gate(origin),
+        }
+    }
+
+    pub fn mesh_outputs(&self, origin: u8) -> u32 {
+        self.side(origin).1
+    }
+
+    fn side(&self, origin: u8) -> (u8, u32) {
+        match origin {
+            FROM_MESH => (self.relay_gate, self.mesh),
+            _ => (self.entry_gate, self.entry_mesh),
         }
     }
 }
 
 impl FlowState {
+    /// Whether any of its packets are in the delay line.
+    pub fn has_waiters(&self, now: Time) -> bool {
+        self.tickets != self.served && now - Time(self.first_seen) < LOST_AFTER
+    }
+
     /// When the program last saw any copy of any packet of the flow.
     pub fn last_seen(&self) -> u64 {
         let copies = self.hops.iter().map(|hop| hop.last_copy);
@@ -225,7 +319,9 @@ mod tests {
     use std::collections::BTreeMap;
 
     use super::*;
-    use crate::protocol::data_path::{ENTRY_BURST, RELAY_BURST, SIEVE_MEMORY};
+    use crate::protocol::data_path::{
+        BACKBONE_ENTRY_BURST, BACKBONE_RELAY_BURST, ENTRY_BURST, RELAY_BURST, SIEVE_MEMORY,
+    };
 
     /// Reads `#define NAME VALUE` or `NAME = VALUE,`.
     fn constant(line: &str) -> Option<(&str, u128)> {
@@ -247,9 +343,9 @@ mod tests {
             ($($name:ident),+) => { [$((stringify!($name), $name as u128)),+] };
         }
         let same = same_names! {
-            SLICE_SHIFT, BYTE_COST_SHIFT, SEALED, TAG_OFFSET,
+            SLICE_SHIFT, BYTE_COST_SHIFT, SEALED, TAG_OFFSET, MAX_WAITING, SPACER_BYTES,
             MARK, MARK_DECREMENT, MARK_PACE, MARK_UNICAST,
-            GATE_SHUT, GATE_HOLD, GATE_OPEN,
+            GATE_SHUT, GATE_HOLD, GATE_OPEN, GATE_BUDGETED,
             FROM_NOWHERE, FROM_MESH, FROM_LOCAL, FROM_LAN, ASIDE_STANDBY, ASIDE_OFF_SUBNET,
             RECORD_FLOW, RECORD_HELD, RECORD_LOCAL_REPORT, RECORD_LAN_MESSAGE
         };
@@ -260,6 +356,15 @@ mod tests {
             ("SIEVE_MEMORY_NS", SIEVE_MEMORY.as_nanos()),
             ("ENTRY_BURST_NS", ENTRY_BURST.as_nanos()),
             ("RELAY_BURST_NS", RELAY_BURST.as_nanos()),
+            ("BACKBONE_ENTRY_BURST_NS", BACKBONE_ENTRY_BURST.as_nanos()),
+            ("BACKBONE_RELAY_BURST_NS", BACKBONE_RELAY_BURST.as_nanos()),
+            ("STALE_AFTER_NS", STALE_AFTER.as_nanos()),
+            ("LOST_AFTER_NS", LOST_AFTER.as_nanos()),
+            (
+                "MAX_SENDERS",
+                crate::protocol::Backbone::MAX_SENDERS as u128,
+            ),
+            ("COUNT_WAIT_DROPPED", Counter::WaitDropped as u128),
             ("COUNT_MALFORMED", Counter::Malformed as u128),
             ("COUNT_FLOWS_REFUSED", Counter::FlowsRefused as u128),
             ("COUNT_HOLD_OVERFLOW", Counter::HoldOverflow as u128),

@@ -22,6 +22,10 @@ pub enum Error {
     NotEthernet,
     #[error("cannot open a packet socket ({0}); the kernel needs CONFIG_PACKET")]
     PacketSocket(io::Error),
+    #[error("cannot make a veth pair ({0}); the kernel needs the module veth")]
+    Veth(io::Error),
+    #[error("cannot add a `tbf` qdisc ({0}); the kernel needs the module sch_tbf")]
+    Tbf(io::Error),
     #[error("{0}; set forwarder = \"tc\" or \"auto\"")]
     Mroute(#[from] MrouteError),
     #[error("cannot ask the kernel about the network ({0})")]

@@ -111,6 +111,7 @@ impl DataPath {
             packets: state.packets,
             bytes: state.bytes,
             last_packet: Time(state.last_packet),
+            enters_here: [abi::FROM_LOCAL, abi::FROM_LAN].contains(&state.origin),
             hops: hops.collect(),
         }
     }
@@ -206,8 +207,10 @@ impl Tracked {
             .state
             .as_ref()
             .filter(|state| state.origin != abi::FROM_NOWHERE)?;
-        let mesh = match rule.gate(state.origin) {
-            Gate::Open => rule.mesh,
+        let mesh = match rule.gate_when_clear(state.origin) {
+            // The cache would not wait for the second look.
+            _ if state.origin == abi::FROM_MESH && rule.second_look != 0 => 0,
+            Gate::Open => rule.mesh_outputs(state.origin),
             _ => 0,
         };
         let outputs = match state.origin {

@@ -25,6 +25,8 @@ pub struct HoldQueue {
     packets: VecDeque<Held>,
     /// When the drain began, and when the packet that left then had come.
     drain: Option<(Time, Time)>,
+    /// No drain begins before this.
+    postponed: Time,
 }
 
 impl HoldQueue {
@@ -40,13 +42,23 @@ impl HoldQueue {
         self.packets.push_back(held);
     }
 
+    /// Whether the first packet would leave now, and begin a drain.
+    pub fn is_about_to_drain(&self, now: Time, gate: Gate) -> bool {
+        gate == Gate::Open && self.drain.is_none() && self.due(gate).is_some_and(|due| due <= now)
+    }
+
+    pub fn postpone(&mut self, until: Time) {
+        self.postponed = until;
+    }
+
     /// When the first packet leaves, or is dropped, if `gate` stays as it is.
     pub fn due(&self, gate: Gate) -> Option<Time> {
         let came = Time(self.first()?.time);
         Some(match (gate, self.drain) {
             (Gate::Hold, _) => came + LONGEST_HOLD,
             (Gate::Open, Some((began, first))) => began + (came - first) / Gate::DRAIN_SPEEDUP,
-            _ => came,
+            (Gate::Open, None) => came.max(self.postponed),
+            (Gate::Shut, _) => came,
         })
     }
 

@@ -2,6 +2,8 @@
 //! steers it. `docs/data-path.md` has the design.
 
 mod abi;
+mod backbone;
+mod delay_line;
 mod error;
 mod flows;
 mod forwarder;
@@ -34,6 +36,8 @@ pub use plan::Listeners;
 pub use records::News;
 pub use view::{DataCounters, FlowView, Ignored, Origin};
 
+use self::backbone::Tables;
+use self::delay_line::DelayLine;
 use self::flows::Tracked;
 use self::forwarder::Forwarder;
 use self::plan::Plan;
@@ -41,7 +45,7 @@ use self::ports::Port;
 use self::program::Program;
 use crate::config::ForwarderChoice;
 use crate::host::{self, Mac, Netlink};
-use crate::protocol::{Flow, Forwarding, InterfaceId, Link, Settings, Time};
+use crate::protocol::{Family, Flow, Forwarding, InterfaceId, Link, Settings, Time};
 
 /// How long the program goes on relaying and holding after the daemon's last sign of life:
 /// about as long as ODMRP's forwarding state lasts anyway.
@@ -58,6 +62,9 @@ pub struct DataPath {
     node: abi::Node,
     plan: Plan,
     ports: BTreeMap<InterfaceId, Port>,
+    /// For IPv4 and for IPv6.
+    backbones: [Tables; FAMILIES],
+    delay_line: DelayLine,
     /// What the tries hold.
     ranges: BTreeSet<IpNet>,
     subnets: BTreeMap<IpNet, u32>,
@@ -96,6 +103,8 @@ impl DataPath {
             node,
             plan: Plan::default(),
             ports: BTreeMap::new(),
+            backbones: Default::default(),
+            delay_line: DelayLine::Absent,
             ranges: BTreeSet::new(),
             subnets: BTreeMap::new(),
             flows: BTreeMap::new(),
@@ -117,6 +126,7 @@ impl DataPath {
         self.plan.configure(settings);
         self.node.held_limit = settings.limits.held_packets.min(i32::MAX as usize) as u32;
         self.write_everything();
+        self.retry_delay_line();
     }
 
     /// Renews the program's lease. Call it about once a second.
@@ -130,13 +140,25 @@ impl DataPath {
         }
         self.node.lease = (now + LEASE).0;
         self.write_node();
-        self.plan.neighbors.expire(now);
+        if self.plan.neighbors.expire(now) {
+            self.write_senders(Family::V4);
+            self.write_senders(Family::V6);
+        }
+        self.forget_lost_waiters(now);
         self.adopt_unannounced(now);
     }
 
     pub fn forward_group(&mut self, group: IpAddr, forwarding: Option<Forwarding>) {
         if set_entry(&mut self.plan.groups, group, forwarding) {
             self.write_group(group);
+        }
+    }
+
+    pub fn forward_others(&mut self, family: Family, forwarding: Option<Forwarding>) {
+        let others = &mut self.plan.others[family as usize];
+        if *others != forwarding {
+            *others = forwarding;
+            self.write_everything();
         }
     }
 
@@ -171,6 +193,7 @@ impl DataPath {
         };
         if self.plan.neighbors.learn(now, link, mac) {
             self.write_unicasts_to(link);
+            self.write_senders(Family::of(link.address));
         }
     }
 
@@ -218,6 +241,9 @@ impl DataPath {
 
     fn write_unicasts_to(&mut self, link: Link) {
         let names = |forwarding: &Forwarding| forwarding.unicast.contains(&link);
+        if self.plan.others.iter().flatten().any(names) {
+            return self.write_everything();
+        }
         let groups = self.plan.groups.iter().filter(|(_, f)| names(f));
         let flows = self.flows.iter();
         let flows = flows.filter(|(_, tracked)| tracked.own.as_ref().is_some_and(names));

@@ -45,8 +45,11 @@ impl Neighbors {
         old != Some(mac)
     }
 
-    pub fn expire(&mut self, now: Time) {
+    /// Returns whether any address was forgotten.
+    pub fn expire(&mut self, now: Time) -> bool {
+        let before = self.macs.len();
         (self.macs).retain(|_, &mut (_, checked)| now - checked < LIFETIME);
         self.links.retain(|_, link| self.macs.contains_key(link));
+        self.macs.len() < before
     }
 }

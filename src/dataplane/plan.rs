@@ -33,6 +33,8 @@ pub struct Plan {
     /// The LANs that this node serves, for IPv4 and for IPv6.
     pub served: [InterfaceSet; 2],
     pub groups: BTreeMap<IpAddr, Forwarding>,
+    /// For the other groups of IPv4 and of IPv6.
+    pub others: [Option<Forwarding>; 2],
     pub listeners: BTreeMap<IpAddr, Listeners>,
     pub neighbors: Neighbors,
 }
@@ -92,19 +94,39 @@ impl Plan {
         }
         let flood = Forwarding::broadcast(Gate::Open, InterfaceSet::ALL, self.settings.data_jitter);
         let own = if policy.flood { Some(&flood) } else { own };
-        rule.entry_gate = abi::gate(own.map_or(Gate::Hold, |own| own.gate));
-        if let Some(forwarding) = own.or_else(|| self.groups.get(&group?)) {
-            rule.relay_gate = abi::gate(own.map_or(Gate::Open, |own| own.gate));
-            self.set_outputs(&mut rule, forwarding);
+        rule.entry_gate = abi::GATE_HOLD;
+        let others = self.others[Family::of(range.addr()) as usize].as_ref();
+        if let Some(own) = own {
+            self.set_outputs(&mut rule, own);
+            (rule.entry_gate, rule.relay_gate) = (abi::gate(own.gate), abi::gate(own.gate));
+            rule.entry_mesh = rule.mesh;
+        } else if let Some(shared) = group.and_then(|group| self.groups.get(&group)).or(others) {
+            self.set_outputs(&mut rule, shared);
+            rule.relay_gate = abi::GATE_OPEN;
+            // A node that relays nothing must still send what enters the mesh there.
+            rule.entry_mesh = self.mesh.0;
+            rule.entry_gate = match (others, shared.second_look) {
+                (None, _) => abi::GATE_HOLD,
+                (Some(_), None) => abi::GATE_OPEN,
+                (Some(_), Some(_)) => abi::GATE_BUDGETED,
+            };
         }
         rule
     }
 
+    /// The `Forwarding` of a group's flows that have none of their own.
+    pub fn shared(&self, group: IpAddr) -> Option<&Forwarding> {
+        (self.groups.get(&group)).or(self.others[Family::of(group) as usize].as_ref())
+    }
+
     fn set_outputs(&self, rule: &mut Rule, forwarding: &Forwarding) {
-        let micros = |span: Duration| span.as_micros().try_into().unwrap_or(u32::MAX);
         rule.mesh = forwarding.interfaces.0 & self.mesh.0;
-        rule.least_us = micros(forwarding.wait.least);
-        rule.jitter_us = micros(forwarding.wait.jitter);
+        if let Some(needy) = forwarding.second_look {
+            (rule.second_look, rule.needy) = (1, needy.0);
+            return;
+        }
+        rule.least_us = abi::micros(forwarding.wait.least);
+        rule.jitter_us = abi::micros(forwarding.wait.jitter);
         let hops = self.next_hops(&forwarding.unicast);
         (rule.unicast.iter_mut().zip(hops)).for_each(|(slot, hop)| *slot = hop);
     }

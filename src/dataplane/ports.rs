@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::net::IpAddr;
 
+use super::delay_line;
 use super::tc::Hooks;
 use super::{DataPath, Error, abi, program};
 use crate::config::{ForwarderChoice, Role};
@@ -33,7 +34,7 @@ impl DataPath {
             netlink: &self.netlink,
             ifindex: device.index,
         };
-        let other_filters = match hooks.attach(&self.program, is_new) {
+        let other_filters = match hooks.attach(self.program.for_ports, is_new) {
             Ok(other_filters) => other_filters,
             Err(error) => {
                 self.detach(id);
@@ -56,6 +57,7 @@ impl DataPath {
             (port.device, port.pacing, port.shared) = (device.clone(), pacing, shared);
             self.write_ports();
         }
+        self.keep_delay_line();
         Ok(())
     }
 
@@ -73,6 +75,7 @@ impl DataPath {
             self.forwarder.remove_interface(id);
             return Err(error.into());
         }
+        delay_line::remove_leftover(&self.netlink, &device.name);
         if self.ports.is_empty() {
             // A killed daemon's program stamps until ours replaces it, which is next.
             self.node.first_slice = (host::now().0 >> abi::SLICE_SHIFT) + 1;
@@ -89,6 +92,9 @@ impl DataPath {
         };
         self.write_ports();
         self.hooks(&port).detach();
+        if self.delay_line.is_named_after(id) {
+            self.remove_delay_line();
+        }
         self.forwarder.remove_interface(id);
         let result = self.program.interfaces.remove(&port.device.index);
         self.check(result);
@@ -182,6 +188,7 @@ impl DataPath {
 
 impl Drop for DataPath {
     fn drop(&mut self) {
+        self.remove_delay_line();
         for port in self.ports.values() {
             self.hooks(port).detach();
         }

@@ -20,11 +20,18 @@ static OBJECT: &[u8] = aya::include_bytes_aligned!("bpf/odmrpd.bpfeb.o");
 /// The router also has rules for flows that have yet to send here.
 const RULES_PER_FLOW: u32 = 2;
 
+/// The descriptors of the filters for one device's two hooks.
+#[derive(Clone, Copy)]
+pub struct Filters {
+    pub ingress: RawFd,
+    pub egress: RawFd,
+}
+
 pub struct Program {
     /// Owns the descriptors below.
     _object: Ebpf,
-    pub ingress: RawFd,
-    pub egress: RawFd,
+    pub for_ports: Filters,
+    pub for_delay_line: Filters,
     pub flows: HashMap<MapData, FlowKey, FlowState>,
     pub rules: HashMap<MapData, FlowKey, Rule>,
     pub groups: LpmTrie<MapData, Address, Rule>,
@@ -32,6 +39,9 @@ pub struct Program {
     pub settings: Array<MapData, Node>,
     pub interfaces: HashMap<MapData, u32, Interface>,
     pub neighbors: HashMap<MapData, Neighbor, [u8; 8]>,
+    pub backbones: Array<MapData, abi::Backbone>,
+    pub senders: HashMap<MapData, abi::SenderKey, abi::Sender>,
+    pub waiters: HashMap<MapData, u32, abi::Waiter>,
     counters: PerCpuArray<MapData, u64>,
 }
 
@@ -46,8 +56,14 @@ impl Program {
             .map_err(refused)?;
         let ring = take(&mut object, "ring")?;
         let program = Self {
-            ingress: load_hook(&mut object, "odmrpd_ingress")?,
-            egress: load_hook(&mut object, "odmrpd_egress")?,
+            for_ports: Filters {
+                ingress: load_hook(&mut object, "odmrpd_ingress")?,
+                egress: load_hook(&mut object, "odmrpd_egress")?,
+            },
+            for_delay_line: Filters {
+                ingress: load_hook(&mut object, "odmrpd_line_end")?,
+                egress: load_hook(&mut object, "odmrpd_line_start")?,
+            },
             flows: take(&mut object, "flows")?,
             rules: take(&mut object, "rules")?,
             groups: take(&mut object, "groups")?,
@@ -55,6 +71,9 @@ impl Program {
             settings: take(&mut object, "settings")?,
             interfaces: take(&mut object, "interfaces")?,
             neighbors: take(&mut object, "neighbors")?,
+            backbones: take(&mut object, "backbones")?,
+            senders: take(&mut object, "senders")?,
+            waiters: take(&mut object, "waiters")?,
             counters: take(&mut object, "counters")?,
             _object: object,
         };

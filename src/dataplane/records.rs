@@ -89,7 +89,9 @@ impl DataPath {
         }
         let tracked = self.flows.get_mut(&flow)?;
         let entering = held.record.origin != abi::FROM_MESH;
-        let unrouted = tracked.own.is_none() && self.plan.settings().policy(flow.group).is_routed();
+        let unrouted = tracked.own.is_none()
+            && tracked.rule.gate(held.record.origin) != Gate::Open
+            && self.plan.settings().policy(flow.group).is_routed();
         if self.held_bytes + weight(&held) <= MAX_HELD_BYTES {
             self.held_bytes += weight(&held);
             tracked.queue.push(held);
@@ -119,6 +121,7 @@ impl DataPath {
     /// Sends, or drops, the held packets that are due.
     pub fn release(&mut self, now: Time) {
         for flow in Vec::from_iter(self.holding.iter().copied()) {
+            self.stay_behind_waiters(now, flow);
             let released = (0..RELEASE_BATCH).map_while(|_| self.release_one(now, flow));
             let changed = (released.count() > 0) | self.finish_departure(now, flow);
             let is_done = |t: &Tracked| t.queue.len() == 0 && t.departing.is_none();
@@ -129,6 +132,21 @@ impl DataPath {
             if changed {
                 self.write_flow(flow);
             }
+        }
+    }
+
+    /// Packets that came before the gate closed may still be in the delay line when it opens again.
+    fn stay_behind_waiters(&mut self, now: Time, flow: Flow) {
+        let Some(tracked) = self.flows.get_mut(&flow) else {
+            return;
+        };
+        let has_waiters = || {
+            let state = self.program.flows.get(&flow.into(), 0);
+            state.is_ok_and(|state| state.has_waiters(now))
+        };
+        let gate = (tracked.queue.first()).map(|first| tracked.rule.gate(first.origin));
+        if gate.is_some_and(|gate| tracked.queue.is_about_to_drain(now, gate)) && has_waiters() {
+            tracked.queue.postpone(now + DEPARTURE_CHECK);
         }
     }
 
@@ -189,5 +207,8 @@ fn route(record: &Record, rule: &Rule, mesh: InterfaceSet) -> (InterfaceSet, u32
         _ => (0, abi::MARK_DECREMENT | abi::MARK_PACE),
     };
     let unicast = u32::from(rule.unicast[0].used) * abi::MARK_UNICAST;
-    (InterfaceSet(rule.mesh | own), abi::MARK | marks | unicast)
+    (
+        InterfaceSet(rule.mesh_outputs(record.origin) | own),
+        abi::MARK | marks | unicast,
+    )
 }

@@ -15,7 +15,7 @@ use netlink_packet_route::tc::{
 use rtnetlink::packet_core::{DefaultNla, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 
 use super::error::Error;
-use super::program::Program;
+use super::program::Filters;
 use crate::host::Netlink;
 
 const fn handle(major: u16, minor: u16) -> TcHandle {
@@ -27,7 +27,7 @@ const EGRESS: TcHandle = handle(0xffff, TcHandle::MIN_EGRESS);
 /// Our filters' handle where the `clsact` qdisc was there before, and where we made it.
 const GUEST: TcHandle = handle(0, 0x6d00);
 const OWNER: TcHandle = handle(0, 0x6d01);
-const OUR_FQ: TcHandle = handle(0x6d00, 0);
+const OUR_ROOT: TcHandle = handle(0x6d00, 0);
 /// Filters of different kinds cannot share a priority, so we take the first of these that works.
 const PRIORITIES: std::ops::RangeInclusive<u32> = 1..=64;
 
@@ -43,10 +43,10 @@ pub struct Hooks<'a> {
 impl Hooks<'_> {
     /// Attaches whichever filter is missing. With `take_over`, also replaces those that are there.
     /// Returns whether anybody else has an ingress filter.
-    pub fn attach(&self, program: &Program, take_over: bool) -> Result<bool, Error> {
+    pub fn attach(&self, filters: Filters, take_over: bool) -> Result<bool, Error> {
         let handle = if self.ensure_clsact()? { OWNER } else { GUEST };
         // Egress first: it finishes what ingress relays.
-        for (hook, fd) in [(EGRESS, program.egress), (INGRESS, program.ingress)] {
+        for (hook, fd) in [(EGRESS, filters.egress), (INGRESS, filters.ingress)] {
             match self.filters(hook)?.into_iter().find(is_ours) {
                 Some(old) if take_over => {
                     self.put_filter(hook, old.header.handle, old.header.info, fd)
@@ -95,10 +95,8 @@ impl Hooks<'_> {
                 "it has a `{kind}` qdisc; put `fq` under that, or remove it"
             ));
         }
-        let mut fq = self.message(TcHandle::ROOT, OUR_FQ, "fq");
         let limit = DefaultNla::new(TCA_FQ_FLOW_PLIMIT, FQ_FLOW_PACKETS.to_ne_bytes().into());
-        (fq.attributes).push(TcAttribute::Options(vec![TcOption::Other(limit)]));
-        let added = (self.netlink).change(NewQueueDiscipline(fq), NLM_F_CREATE | NLM_F_EXCL);
+        let added = self.add_root("fq", [TcAttribute::Options(vec![TcOption::Other(limit)])]);
         added.map_err(|error| match error.kind() {
             io::ErrorKind::NotFound => {
                 "the kernel has no `fq` qdisc; install the module sch_fq".into()
@@ -107,9 +105,24 @@ impl Hooks<'_> {
         })
     }
 
+    pub fn add_root(
+        &self,
+        kind: &str,
+        attributes: impl IntoIterator<Item = TcAttribute>,
+    ) -> io::Result<()> {
+        let mut qdisc = self.message(TcHandle::ROOT, OUR_ROOT, kind);
+        qdisc.attributes.extend(attributes);
+        (self.netlink).change(NewQueueDiscipline(qdisc), NLM_F_CREATE | NLM_F_EXCL)
+    }
+
+    /// Whether the qdisc of `add_root` is still there.
+    pub fn has_root(&self) -> io::Result<bool> {
+        Ok((self.qdiscs()?.iter()).any(|qdisc| qdisc.header.handle == OUR_ROOT))
+    }
+
     /// Removes our `fq`, if it is there. The kernel puts its default back.
     pub fn stop_pacing(&self) {
-        let fq = self.message(TcHandle::ROOT, OUR_FQ, "fq");
+        let fq = self.message(TcHandle::ROOT, OUR_ROOT, "fq");
         let _ = self.netlink.change(DelQueueDiscipline(fq), 0);
     }
 

@@ -2,6 +2,8 @@
 //!
 //! Node 1 is the relay, between the source 0 and the listeners 2, 3 and 4. Only it has a data path.
 
+mod backbone;
+
 use std::net::UdpSocket;
 use std::time::Duration;
 
@@ -27,11 +29,21 @@ struct Bench<'a> {
 }
 
 fn on_bench(forwarder: ForwarderChoice, story: impl FnOnce(&mut Bench) -> Result + Send) -> Result {
-    let mesh = Mesh::build(Topology::new(5, [(0, 1), (1, 2), (1, 3), (1, 4)]))?;
-    let listen = |node| {
-        mesh.node(node)
-            .listen(Subscription::to(GROUP_V4).via("wlan0"))
-    };
+    on_mesh(star(), GROUP_V4, forwarder, story)
+}
+
+fn star() -> Topology {
+    Topology::new(5, [(0, 1), (1, 2), (1, 3), (1, 4)])
+}
+
+fn on_mesh(
+    topology: Topology,
+    group: IpAddr,
+    forwarder: ForwarderChoice,
+    story: impl FnOnce(&mut Bench) -> Result + Send,
+) -> Result {
+    let mesh = Mesh::build(topology)?;
+    let listen = |node| mesh.node(node).listen(Subscription::to(group).via("wlan0"));
     mesh.node(1).enter(|| {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_io()
@@ -43,8 +55,8 @@ fn on_bench(forwarder: ForwarderChoice, story: impl FnOnce(&mut Bench) -> Result
             let device = Device::find(&Netlink::open()?, "wlan0")?.unwrap();
             path.attach(RADIO, &device, Role::Mesh).unwrap();
             let (local, lans) = (InterfaceSet::from_iter([RADIO]), BTreeMap::new());
-            path.set_listeners(GROUP_V4, Some(Listeners { local, lans }));
-            let (group, source) = (GROUP_V4, mesh.node(0).ipv4().into());
+            path.set_listeners(group, Some(Listeners { local, lans }));
+            let source = mesh.node(0).address_for(group);
             story(&mut Bench {
                 mesh: &mesh,
                 path,
@@ -65,7 +77,7 @@ impl Bench<'_> {
 
     fn send_batch(&mut self) -> Result {
         self.path.tick(host::now());
-        let stream = Stream::to(GROUP_V4).via("wlan0").count(BATCH as u32);
+        let stream = Stream::to(self.flow.group).via("wlan0").count(BATCH as u32);
         (self.mesh.node(0)).send(stream.numbered_from(self.sent as u32).rate(500))?;
         self.sent += BATCH;
         self.listeners[0].wait_for(self.sent).map(drop)
@@ -91,11 +103,15 @@ impl Bench<'_> {
         Ok(())
     }
 
+    fn link(&self, node: usize) -> Link {
+        let (interface, address) = (RADIO, self.mesh.node(node).address_for(self.flow.group));
+        Link { interface, address }
+    }
+
     fn meet(&mut self, node: usize) -> Result<Link> {
-        let (neighbor, relay) = (self.mesh.node(node), self.mesh.node(1).ipv4());
-        neighbor.enter(|| Ok(UdpSocket::bind("0.0.0.0:0")?.send_to(&[0], (relay, 269))?))?;
-        let (interface, address) = (RADIO, neighbor.ipv4().into());
-        let link = Link { interface, address };
+        let (link, relay) = (self.link(node), self.link(1).address);
+        let greet = || Ok(UdpSocket::bind((link.address, 0))?.send_to(&[0], (relay, 269))?);
+        self.mesh.node(node).enter(greet)?;
         wait_until(PATIENCE, || {
             self.path.heard(host::now(), link, &[0]);
             Ok(self.path.mac_of(link).is_some())

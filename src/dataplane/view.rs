@@ -8,7 +8,7 @@ use super::DataPath;
 use super::abi::{self, Counter, FlowState};
 use super::flows::Tracked;
 use crate::protocol::{
-    Flow, FlowCounters, Gate, InterfaceId, InterfaceSet, Link, Time, named_enum,
+    Flow, FlowCounters, Gate, InterfaceId, InterfaceSet, Link, NeighborSet, Time, named_enum,
 };
 
 named_enum! {
@@ -42,6 +42,13 @@ pub struct DataCounters {
     pub hold_overflow: u64,
     pub hold_dropped: u64,
     pub ring_full: u64,
+    // An older daemon reports none of the rest.
+    #[serde(default)]
+    pub spared: u64,
+    #[serde(default)]
+    pub over_budget: u64,
+    #[serde(default)]
+    pub wait_dropped: u64,
 }
 
 impl DataCounters {
@@ -52,6 +59,8 @@ impl DataCounters {
         self.duplicates += new.duplicates.saturating_sub(old.duplicates);
         self.ttl_expired += new.ttl_expired.saturating_sub(old.ttl_expired);
         self.rate_capped += new.capped.saturating_sub(old.capped);
+        self.spared += new.spared.saturating_sub(old.spared);
+        self.over_budget += new.over_budget.saturating_sub(old.over_budget);
     }
 }
 
@@ -71,6 +80,13 @@ pub struct FlowView {
     pub ttl_expired: u64,
     pub rate_capped: u64,
     pub last_capped: Time,
+    /// Present if the flow travels on the backbone: the neighbours that need its packets.
+    pub second_look: Option<NeighborSet>,
+    /// Packets that were not relayed, because no neighbour that needs them was left uncovered.
+    pub spared: u64,
+    /// Packets that the backbone's budget dropped.
+    pub over_budget: u64,
+    pub last_over_budget: Time,
     pub held: usize,
     /// Of its last packet.
     pub ttl: u8,
@@ -87,6 +103,7 @@ impl DataPath {
             hold_overflow: self.counters.hold_overflow
                 + self.program.counter(Counter::HoldOverflow),
             ring_full: self.program.counter(Counter::RingFull),
+            wait_dropped: self.counters.wait_dropped + self.program.counter(Counter::WaitDropped),
             ..self.counters
         }
     }
@@ -141,10 +158,14 @@ impl DataPath {
             abi::ASIDE_OFF_SUBNET => Some(Ignored::OffSubnet),
             _ => None,
         };
-        let gate = rule.gate(origin.map_or(abi::FROM_MESH, |_| state.origin));
+        let side = origin.map_or(abi::FROM_MESH, |_| state.origin);
+        let gate = match tracked.queue.len() {
+            0 => rule.gate_when_clear(side),
+            _ => rule.gate(side),
+        };
         let own = u32::from(origin == Some(Origin::Local)) << state.interface & self.plan.mesh.0;
         let mesh = if gate == Gate::Open {
-            rule.mesh | own
+            rule.mesh_outputs(side) | own
         } else {
             0
         };
@@ -154,7 +175,8 @@ impl DataPath {
             .filter(|(net, _)| net.contains(&flow.source));
         let lans = homes.fold(rule.lans, |lans, (_, home)| lans & !home);
         let spent = origin.is_some() && state.ttl <= 1;
-        let forwarding = tracked.own.as_ref().or(self.plan.groups.get(&flow.group));
+        let forwarding = tracked.own.as_ref().or(self.plan.shared(flow.group));
+        let forwarding = forwarding.filter(|forwarding| forwarding.second_look.is_none());
         FlowView {
             origin: origin.map(|origin| (origin, InterfaceId(state.interface))),
             ignored,
@@ -168,6 +190,10 @@ impl DataPath {
             ttl_expired: state.ttl_expired,
             rate_capped: state.capped,
             last_capped: Time(state.last_capped),
+            second_look: (rule.second_look != 0).then_some(NeighborSet(rule.needy)),
+            spared: state.spared,
+            over_budget: state.over_budget,
+            last_over_budget: Time(state.last_over_budget),
             held: tracked.queue.len(),
             ttl: state.ttl,
             packets_per_second: tracked.rate.0,

@@ -4,10 +4,15 @@ use std::fmt;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::second_look::{Backbone, NeighborSet};
 use super::types::{BitRate, Family, Flow, InterfaceId, InterfaceSet, Link};
 
-/// The data path treats a packet by its flow's `Forwarding` if there is one. Otherwise a flow that
-/// enters the mesh here is held, and any other takes its group's `Forwarding` or is not relayed.
+/// The data path treats a packet by its flow's `Forwarding` if there is one, or else by its group's,
+/// or else by that of its address family's other groups. With none of the three it is not relayed.
+///
+/// A flow that enters the mesh here and has no `Forwarding` of its own is held, unless its family has
+/// a `ForwardOthers`. It is then treated as any other, until a packet is over the backbone's budget.
+/// That one and all after it are held, until the flow gets a `Forwarding` of its own.
 ///
 /// The router leaves groups that `Settings::policy` floods or denies to the driver. A flooded group
 /// is never held, and is relayed on every mesh interface after up to `data-jitter`.
@@ -23,6 +28,10 @@ pub enum Action {
     Forward(Flow, Option<Forwarding>),
     /// Set or withdraw the treatment of a group's other flows. Its gate is always open.
     ForwardGroup(IpAddr, Option<Forwarding>),
+    /// Set or withdraw the treatment of a family's other groups. Its gate is always open.
+    ForwardOthers(Family, Option<Forwarding>),
+    /// Set or withdraw what a family's second looks go by. Without it they relay nothing.
+    Backbone(Family, Option<Backbone>),
     /// Tell the operator.
     Notice(Notice),
 }
@@ -37,6 +46,10 @@ pub struct Forwarding {
     /// If any of these is on an interface, it carries one unicast frame for each of them in place
     /// of a broadcast. At most [`Forwarding::MAX_UNICAST`].
     pub unicast: Vec<Link>,
+    /// Present if the flow travels on the backbone: the neighbours that need its packets. A packet
+    /// is then relayed only after a second look and within the budget, and `wait` and `unicast` do
+    /// not apply. One that enters the mesh here goes out at once, within the budget.
+    pub second_look: Option<NeighborSet>,
 }
 
 impl Forwarding {
@@ -48,6 +61,14 @@ impl Forwarding {
             interfaces,
             wait: Wait::up_to(jitter),
             unicast: Vec::new(),
+            second_look: None,
+        }
+    }
+
+    pub fn on_backbone(needy: NeighborSet) -> Self {
+        Self {
+            second_look: Some(needy),
+            ..Self::broadcast(Gate::Open, InterfaceSet::ALL, Duration::ZERO)
         }
     }
 }

@@ -18,3 +18,10 @@ pub const ENTRY_BURST: Duration = Duration::from_millis(250);
 /// The same on a relay. It is longer, so that a relay passes what a source with the same limit has
 /// held and then drains.
 pub const RELAY_BURST: Duration = Duration::from_secs(2);
+
+/// How far a node may run ahead of its budget for the backbone, where a flow enters the mesh. It is
+/// as long as a tree takes to form.
+pub const BACKBONE_ENTRY_BURST: Duration = Duration::from_millis(500);
+
+/// The same on a relay. It is longer, so that a relay passes what the source has let through.
+pub const BACKBONE_RELAY_BURST: Duration = Duration::from_secs(1);

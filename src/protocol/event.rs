@@ -28,7 +28,7 @@ pub enum Event<'a> {
     /// The time of `Router::next_deadline` has come.
     Timer,
     /// A flow enters the mesh at this node, from a local application or a LAN, and its first packet
-    /// is being held. Sent whenever such a flow has a packet but no `Forwarding` of its own.
+    /// is being held. Sent whenever a packet is held for want of a `Forwarding` of the flow's own.
     FlowStarted(Flow),
     /// Sent every `Router::sample_interval` for each flow whose counters have moved.
     Counters(Flow, &'a FlowCounters),
@@ -69,6 +69,8 @@ pub struct FlowCounters {
     pub bytes: u64,
     /// When the last of `packets` came.
     pub last_packet: Time,
+    /// Whether it came from a local application or a LAN.
+    pub enters_here: bool,
     /// The neighbours most lately heard sending this flow, at most [`FlowCounters::MAX_HOPS`].
     pub hops: Vec<HopCounters>,
 }

@@ -197,6 +197,7 @@ impl LineOfThree {
                 packets,
                 bytes: 540 * packets,
                 last_packet: self.now,
+                enters_here: node == source,
                 hops: Vec::from_iter((node != source).then_some(hop)),
             };
             if node == source || !self.deaf[node] {
@@ -264,7 +265,7 @@ impl LineOfThree {
                     }
                     continue;
                 }
-                Action::Notice(_) => continue,
+                Action::Notice(_) | Action::ForwardOthers(..) | Action::Backbone(..) => continue,
                 Action::Forward(flow, rule) => (flow, rule),
                 Action::ForwardGroup(group, rule) => (
                     Flow {

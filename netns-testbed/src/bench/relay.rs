@@ -13,6 +13,8 @@ use crate::process::run;
 use crate::{Error, Mesh, Need, Node, Result};
 
 const UNPACED: &str = "data-jitter = '0s'";
+/// So high that no budget binds, and no flow is heavy enough for a tree.
+const BOUNDLESS: &str = "channel-capacity = '100Gb/s'";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
 pub enum Relay {
@@ -33,10 +35,12 @@ pub enum Relay {
     MroutePaced,
     /// What it does by default where multicast routing is missing or taken.
     TcPaced,
+    /// The default variant on all three nodes, so that each packet waits for a second look.
+    Backbone,
 }
 
 impl Relay {
-    pub const ALL: [Relay; 11] = [
+    pub const ALL: [Relay; 12] = [
         Relay::None,
         Relay::Tc,
         Relay::Mroute,
@@ -48,6 +52,7 @@ impl Relay {
         Relay::NonePaced,
         Relay::MroutePaced,
         Relay::TcPaced,
+        Relay::Backbone,
     ];
 
     pub fn name(self) -> &'static str {
@@ -63,6 +68,7 @@ impl Relay {
             Relay::NonePaced => "none-paced",
             Relay::MroutePaced => "mroute-paced",
             Relay::TcPaced => "tc-paced",
+            Relay::Backbone => "backbone",
         }
     }
 
@@ -76,7 +82,7 @@ impl Relay {
     }
 
     pub fn is_ours(self) -> bool {
-        self.forwarder().is_some() || self == Relay::TcEverywhere
+        self.forwarder().is_some() || matches!(self, Relay::TcEverywhere | Relay::Backbone)
     }
 
     pub fn is_paced(self) -> bool {
@@ -86,7 +92,9 @@ impl Relay {
     /// The row whose CPU time is taken from this one's.
     pub fn floor(self) -> Relay {
         match self {
-            Relay::NonePaced | Relay::MroutePaced | Relay::TcPaced => Relay::NonePaced,
+            Relay::NonePaced | Relay::MroutePaced | Relay::TcPaced | Relay::Backbone => {
+                Relay::NonePaced
+            }
             _ => Relay::None,
         }
     }
@@ -117,11 +125,12 @@ impl Relay {
     /// Fails with the cure if this machine cannot run it.
     pub fn check(self, bench: &Bench) -> Result {
         if self.is_paced() {
-            Need::Fq.check()?;
             cpu::idle_time(cpu::cores()?.0)?;
         }
         match self {
-            Relay::Mroute | Relay::MroutePaced => Need::MulticastRouting.check(),
+            Relay::Mroute => Need::MulticastRouting.check(),
+            Relay::MroutePaced => Need::Fq.check().and(Need::MulticastRouting.check()),
+            Relay::TcPaced => Need::Fq.check(),
             Relay::Smcroute => {
                 (Need::MulticastRouting.check()).and(Need::Tool("smcrouted").check())
             }
@@ -150,6 +159,10 @@ impl Relay {
             }
             Relay::TcEverywhere => {
                 mesh.configure(&format!("variant = 'odmrp'\nforwarder = 'tc'\n{UNPACED}"))?;
+                mesh.start_all()?;
+            }
+            Relay::Backbone => {
+                mesh.configure(&format!("forwarder = 'tc'\n{BOUNDLESS}"))?;
                 mesh.start_all()?;
             }
             Relay::Nrlsmf | Relay::NrlsmfPinned => {

@@ -6,10 +6,18 @@
 #define MAX_INTERFACES 32
 #define MAX_HOPS 8
 #define MAX_UNICAST 8
+#define MAX_SENDERS 256
+#define MAX_WAITING 1024
 
 #define SIEVE_MEMORY_NS 3000000000ULL
 #define ENTRY_BURST_NS 250000000ULL
 #define RELAY_BURST_NS 2000000000ULL
+#define BACKBONE_ENTRY_BURST_NS 500000000ULL
+#define BACKBONE_RELAY_BURST_NS 1000000000ULL
+#define STALE_AFTER_NS 1000000000ULL
+#define LOST_AFTER_NS 250000000ULL
+
+#define SPACER_BYTES 2399
 
 #define SLICE_SHIFT 28
 #define BYTE_COST_SHIFT 8
@@ -28,6 +36,7 @@ enum gate {
 	GATE_SHUT = 0,
 	GATE_HOLD = 1,
 	GATE_OPEN = 2,
+	GATE_BUDGETED = 3, /* open until a packet is over the budget, and holds from then on */
 };
 
 enum origin {
@@ -55,5 +64,6 @@ enum counter {
 	COUNT_FLOWS_REFUSED = 1,
 	COUNT_HOLD_OVERFLOW = 2,
 	COUNT_RING_FULL = 3,
+	COUNT_WAIT_DROPPED = 4,
 	COUNTERS
 };

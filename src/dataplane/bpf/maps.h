@@ -19,6 +19,8 @@
 #define MAX_NEIGHBORS 4096
 #define MAX_CAPPED_GROUPS 1024
 
+#define FAMILIES 2
+
 #define SECOND 1000000000ULL
 #define MICROSECOND 1000
 
@@ -53,6 +55,8 @@ struct node {
 	__u32 held_limit;
 	__u32 mroute;
 	__u32 ifindex[MAX_INTERFACES];
+	__u32 delay_line; /* the ifindex of its start; 0 if there is none */
+	__u32 padding;
 };
 
 struct interface {
@@ -87,8 +91,57 @@ struct rule {
 	__u8 ttl;
 	__u8 deny;
 	__u8 transit; /* no application listens */
-	__u8 padding[6];
+	__u8 second_look;
+	__u8 padding;
+	__u32 entry_mesh; /* in place of `mesh`, for packets that enter the mesh here */
 	struct next_hop unicast[MAX_UNICAST];
+	__u64 needy; /* the neighbours that a second look cares for */
+};
+
+/* Sets of neighbours have one bit for each slot. The router's `Coverage` explains this. */
+struct coverage {
+	__u64 quarter, half, whole;
+};
+
+/* What one address family's second looks go by. */
+struct backbone {
+	__u64 slots;
+	__u32 least_us, jitter_us; /* the wait after a stranger's copy */
+	__u32 overhead, flow_cost, total_cost;
+	__u32 present;
+};
+
+struct sender_key {
+	__u8 mac[6];
+	__u8 interface;
+	__u8 v6;
+};
+
+/* What a copy from one neighbour means. */
+struct sender {
+	__u64 own;
+	struct coverage reach;
+	__u32 least_us, jitter_us;
+};
+
+/* When a packet gets its second look, and what that will go by. */
+struct look {
+	__u64 due;
+	__u64 needy; /* 0 if it takes none, and waits only to keep its place */
+	struct coverage coverage;
+};
+
+/* A packet in the delay line. The daemon only removes those that the line has lost. */
+struct waiter {
+	struct bpf_spin_lock lock; /* for adding to its coverage */
+	__u32 ticket;		   /* its place among the packets of its flow */
+	struct flow flow;
+	__u64 came; /* 0 while the entry is being filled in */
+	struct look look;
+	__u32 outputs, bytes, segments;
+	__u32 mark; /* the packet's own skb->mark */
+	__u32 v6;
+	__u32 padding;
 };
 
 struct hop {
@@ -107,9 +160,16 @@ struct flow_state {
 	__s64 handed_over; /* packets on their way to another interface: see hand_over() */
 	__u32 held;	 /* the ordinal of the last held packet */
 	__u32 stamps;
+	__u32 tickets, served; /* how many packets have entered the delay line, and left it */
 	__u8 origin, interface, ttl, aside, announced;
 	__u8 padding[3];
 	struct hop hops[MAX_HOPS];
+	/* The rest is for the backbone, and lies apart from what other packets touch. */
+	__u64 spared, over_budget, last_over_budget;
+	__u64 budget_spent; /* until then */
+	__u64 first_seen;   /* when the first of its packets in the delay line last came round */
+	__u32 runner_up;    /* the lowest ticket that has come round while it was not the first */
+	__u32 more_padding;
 };
 
 struct neighbor {
@@ -130,6 +190,7 @@ struct record {
 /* Flags beside MARK that only the program sets. */
 #define MARK_ADDRESSED 0x08 /* a finished copy for one of the rule's neighbours */
 #define MARK_SPENT 0x10	    /* dealt with: whatever the forwarding cache makes of it is dropped */
+#define MARK_SPACER 0x20    /* a clone that is to become the delay line's spacer */
 #define MARK_FLAGS 0xff
 #define IS_MARKED(skb) (((skb)->priority & ~MARK_FLAGS) == MARK)
 
@@ -154,8 +215,11 @@ MAP(settings, ARRAY, __u32, struct node, 1, 0);
 MAP(interfaces, HASH, __u32, struct interface, MAX_INTERFACES, BPF_F_NO_PREALLOC);
 MAP(neighbors, LRU_HASH, struct neighbor, __u64, MAX_NEIGHBORS, 0);
 MAP(caps, LRU_HASH, struct address, __u64, MAX_CAPPED_GROUPS, 0);
+MAP(backbones, ARRAY, __u32, struct backbone, FAMILIES, 0);
+MAP(senders, HASH, struct sender_key, struct sender, FAMILIES * MAX_SENDERS, BPF_F_NO_PREALLOC);
+MAP(waiters, HASH, __u32, struct waiter, MAX_WAITING, 0);
 MAP(counters, PERCPU_ARRAY, __u32, __u64, COUNTERS, 0);
-/* All zeros, and too large for the stack. */
+/* All zeros, for new entries that are too large for the stack. */
 MAP(blank, ARRAY, __u32, struct flow_state, 1, 0);
 
 struct {

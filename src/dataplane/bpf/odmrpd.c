@@ -2,11 +2,12 @@
  *
  * Ingress sieves and decides; egress finishes each copy, and takes in what local applications
  * send. A packet that goes on gets TC_ACT_UNSPEC, so that later filters see it too.
+ * Two more hooks serve the delay line, in which packets wait for their second look.
  * docs/data-path.md has the design, and scripts/build-bpf makes the objects.
  */
 #include <linux/if_packet.h>
 
-#include "output.h"
+#include "second_look.h"
 
 /* With this in the seed, the sieve answers "was it delivered here?" in place of "was it seen?". */
 #define DELIVERY 0x5555555555555555ULL
@@ -100,12 +101,15 @@ static __always_inline int deliver_and_forward(struct __sk_buff *skb, struct pac
 
 static __always_inline int route(struct __sk_buff *skb, struct packet *p, struct flow_state *state,
 				 const struct rule *rule, const struct node *node,
-				 struct passage *way, __u32 home)
+				 struct passage *way, __u32 home, const bool relayed)
 {
+	__u32 mesh = relayed ? rule->mesh : rule->entry_mesh;
+
 	if (p->ttl > 1 && p->now < node->lease) {
 		way->outputs = rule->lans & ~home;
-		if (pass_gate(skb, p, state, rule, node) && rule->mesh) {
-			way->outputs |= rule->mesh;
+		if (pass_gate(skb, p, state, rule, node) && mesh &&
+		    (!relayed || goes_at_once(skb, p, state, rule, node, way->id))) {
+			way->outputs |= mesh;
 			__sync_fetch_and_add(&state->forwarded, p->segments);
 		}
 	}
@@ -129,6 +133,8 @@ static __noinline int from_mesh(struct __sk_buff *skb, struct packet *p, const s
 	PREFETCH(rule->deny);
 	count_hop(p, state, way->id);
 	if (entered_here(p, state) || seen_before(p, hash, state->packets)) {
+		if (has_waiters(state))
+			count_later_copy(p, hash, way->id);
 		announce(p, state);
 		return drop_duplicate(state);
 	}
@@ -143,7 +149,7 @@ static __noinline int from_mesh(struct __sk_buff *skb, struct packet *p, const s
 
 	way->deliver = !home && !(node->standby && rule->local && delivered_before(p, node));
 	way->marks = MARK_PACE;
-	return route(skb, p, state, rule, node, way, home);
+	return route(skb, p, state, rule, node, way, home, true);
 }
 
 static __noinline int from_lan(struct __sk_buff *skb, struct packet *p, const struct node *node,
@@ -160,7 +166,7 @@ static __noinline int from_lan(struct __sk_buff *skb, struct packet *p, const st
 	if (from_host && !standby) {
 		stamp(skb, p, state, node->first_slice, rule->ttl);
 		accept(p, state, FROM_LAN, way->id);
-		return route(skb, p, state, rule, node, way, home);
+		return route(skb, p, state, rule, node, way, home, false);
 	}
 	if (from_host || !standby) {
 		state->aside = from_host ? ASIDE_STANDBY : ASIDE_OFF_SUBNET;
@@ -196,10 +202,10 @@ static __noinline int from_local(struct __sk_buff *skb, struct packet *p, const 
 		clone_to(skb, node, rule->lans & ~own, 0);
 	if (!pass_gate(skb, p, state, rule, node))
 		return withheld;
-	if (rule->mesh || !interface->lan)
+	if (rule->entry_mesh || !interface->lan)
 		__sync_fetch_and_add(&state->forwarded, p->segments);
-	if (rule->mesh & ~own)
-		clone_to(skb, node, rule->mesh & ~own, rule->unicast[0].used ? MARK_UNICAST : 0);
+	if (rule->entry_mesh & ~own)
+		clone_to(skb, node, rule->entry_mesh & ~own, rule->unicast[0].used ? MARK_UNICAST : 0);
 	if (rule->unicast[0].used)
 		address_to_neighbors(skb, rule, interface->id, 0);
 	return TC_ACT_UNSPEC;
@@ -301,6 +307,25 @@ int odmrpd_egress(struct __sk_buff *skb)
 	if (is_standby(interface, p.v6, p.now) || (input && bpf_map_lookup_elem(&interfaces, &input)))
 		return TC_ACT_UNSPEC;
 	return from_local(skb, &p, node, interface);
+}
+
+SEC("classifier")
+int odmrpd_line_start(struct __sk_buff *skb)
+{
+	if (!IS_MARKED(skb))
+		return TC_ACT_STOLEN;
+	return skb->priority & MARK_SPACER ? become_spacer(skb) : TC_ACT_OK;
+}
+
+SEC("classifier")
+int odmrpd_line_end(struct __sk_buff *skb)
+{
+	__u32 zero = 0;
+	const struct node *node = bpf_map_lookup_elem(&settings, &zero);
+
+	if (!node)
+		return TC_ACT_SHOT;
+	return is_spacer(skb) ? retire_spacer(skb) : come_round(skb, node);
 }
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";

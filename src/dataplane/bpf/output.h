@@ -1,6 +1,7 @@
 /* Decides whether a packet goes out now, copies it to its outputs, and finishes each copy. */
 #pragma once
 
+#include "budget.h"
 #include "ring.h"
 #include "sieve.h"
 
@@ -38,7 +39,16 @@ static __noinline int pass_gate(struct __sk_buff *skb, const struct packet *p, s
 		state->last_capped = p->now;
 		return false;
 	}
-	if (gate == GATE_OPEN && (backlog <= 0 || p->now > rule->drain_until))
+	bool behind_held = backlog > 0 && p->now <= rule->drain_until;
+
+	/* A relayed packet is charged after its second look, but takes none behind held packets. */
+	if (rule->second_look && gate != GATE_HOLD && (!relayed || behind_held)) {
+		if (gate == GATE_BUDGETED)
+			gate = backlog <= 0 && afford_packet(p, state) ? GATE_OPEN : GATE_HOLD;
+		else if (!afford_packet(p, state))
+			return refuse(state, p->segments, p->now);
+	}
+	if (gate == GATE_OPEN && !behind_held)
 		return true;
 	if (backlog < (__s32)node->held_limit && !tell(skb, p, RECORD_HELD, state->interface, state))
 		return false;
@@ -129,6 +139,11 @@ static __always_inline void keep_in_one_queue(struct __sk_buff *skb, const struc
 	bpf_set_hash(skb, hash_flow(flow, 0));
 }
 
+static __always_inline __u64 random_wait(__u32 least_us, __u32 jitter_us)
+{
+	return (least_us + ((__u64)bpf_get_prandom_u32() * jitter_us >> 32)) * MICROSECOND;
+}
+
 static __always_inline void pace(struct __sk_buff *skb, const struct flow *flow,
 				 const struct rule *rule, __u32 marks)
 {
@@ -137,8 +152,7 @@ static __always_inline void pace(struct __sk_buff *skb, const struct flow *flow,
 	if (!state)
 		return;
 	if (!(marks & MARK_ADDRESSED)) {
-		__u64 wait_us = rule->least_us + ((__u64)bpf_get_prandom_u32() * rule->jitter_us >> 32);
-		__u64 departure = bpf_ktime_get_ns() + wait_us * MICROSECOND;
+		__u64 departure = bpf_ktime_get_ns() + random_wait(rule->least_us, rule->jitter_us);
 
 		if (departure > state->departure)
 			state->departure = departure;

@@ -72,6 +72,7 @@ struct packet {
 	__u8 v6, protocol, ttl;
 	__u8 fragment, later_fragment;
 	__u8 routable;
+	__u8 interface; /* where it came in; set only for a packet that may have to wait */
 };
 
 static __always_inline __u16 fold(__u32 sum)

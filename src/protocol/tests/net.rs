@@ -158,6 +158,7 @@ impl Net {
                     host.groups.remove(&group);
                     host.groups.extend(rule.map(|rule| (group, rule)));
                 }
+                Action::ForwardOthers(..) | Action::Backbone(..) => {}
                 Action::Notice(notice) => host.notices.push(notice),
             }
         }

@@ -33,6 +33,10 @@ pub enum Step {
         packet: Packet,
         to: Option<u32>,
     },
+    /// The same for a packet on the backbone.
+    SecondLook {
+        packet: Packet,
+    },
     /// The backoff may have run out.
     Transmit,
     FrameEnd,

@@ -6,16 +6,19 @@ use super::World;
 use super::agenda::Step;
 use super::flow_state::{FlowState, RateCap};
 use super::packet::{Packet, RADIO, node_of};
+use super::second_look::Arrival;
 use super::traffic::Traffic;
-use crate::protocol::{Event, Forwarding, Gate, InterfaceSet};
-use crate::sim::{MICROSECOND, Nanos, NodeId, nanos};
-
-/// From the end of a frame until its relayed copy can be back at the card.
-const RELAY_LATENCY: Nanos = 50 * MICROSECOND;
+use crate::protocol::{Backbone, Event, Family, Forwarding, Gate, InterfaceSet};
+use crate::sim::{Nanos, NodeId, nanos};
 
 pub struct DataPath {
     flows: Vec<Option<Box<FlowState>>>,
     groups: Vec<GroupState>,
+    /// This and the next are indexed by [`Family`].
+    pub others: [Option<Forwarding>; 2],
+    pub backbones: [Option<Backbone>; 2],
+    /// The budget of all flows on the backbone is spent until then.
+    pub budget_spent: Nanos,
     pub has_relayed: bool,
 }
 
@@ -30,6 +33,9 @@ impl DataPath {
         Self {
             flows: traffic.flows.iter().map(|_| None).collect(),
             groups: vec![GroupState::default(); traffic.groups.len()],
+            others: Default::default(),
+            backbones: Default::default(),
+            budget_spent: 0,
             has_relayed: false,
         }
     }
@@ -74,17 +80,15 @@ impl World<'_> {
         }
     }
 
-    /// The flow's own `Forwarding`, or else its group's. A source uses its group's only to flood.
+    /// As [`Action`](crate::protocol::Action) describes it. `None` at the source means held.
     fn treatment(&self, node: NodeId, flow: usize) -> Option<&Forwarding> {
         let (path, ends) = (&self.paths[node], &self.traffic.flows[flow]);
-        let group_applies = ends.source != node || self.traffic.groups[ends.group].policy.flood;
-        let of_group = || {
-            path.groups[ends.group]
-                .forwarding
-                .as_ref()
-                .filter(|_| group_applies)
-        };
-        path.own_forwarding(flow).or_else(of_group)
+        let others = path.others[Family::of(ends.flow.group) as usize].as_ref();
+        let policy = &self.traffic.groups[ends.group].policy;
+        let is_held = (path.flows[flow].as_ref()).is_some_and(|state| !state.held.is_empty());
+        let needs_own = ends.source == node && !policy.flood && (others.is_none() || is_held);
+        let shared = path.groups[ends.group].forwarding.as_ref().or(others);
+        (path.own_forwarding(flow)).or(shared.filter(|_| !needs_own && !policy.deny))
     }
 
     /// Whether the node would now relay some other node's packets.
@@ -127,34 +131,38 @@ impl World<'_> {
                 self.queue_data(node, packet, None);
                 continue;
             }
-            self.pass_gate(node, flow, packet);
+            self.pass_gate(node, flow, packet, None);
             if self.treatment(node, flow).is_none() {
                 self.tell(node, Event::FlowStarted(ends.flow));
             }
         }
     }
 
-    pub(super) fn receive_data(&mut self, node: NodeId, sender: NodeId, packet: Packet) {
+    pub(super) fn receive_data(&mut self, node: NodeId, packet: Packet, arrival: Arrival) {
         let flow = self.traffic.flow_of(packet);
         let is_echo = self.traffic.flows[flow].source == node;
         let state = self.paths[node].flow(flow);
-        state.hops.count_copy(sender, self.now);
+        state.hops.count_copy(arrival.sender, self.now);
         let is_new = !is_echo && state.sieve(packet, self.now);
         self.counters_moved(node, flow);
         if is_new {
             self.traffic.deliver(node, packet, self.now);
             if packet.ttl > 1 {
                 let ttl = packet.ttl - 1;
-                self.pass_gate(node, flow, Packet { ttl, ..packet });
+                self.pass_gate(node, flow, Packet { ttl, ..packet }, Some(arrival));
             }
+        } else {
+            self.count_later_copy(node, packet, arrival);
         }
     }
 
-    fn pass_gate(&mut self, node: NodeId, flow: usize, packet: Packet) {
+    fn pass_gate(&mut self, node: NodeId, flow: usize, packet: Packet, arrival: Option<Arrival>) {
         let ends = self.traffic.flows[flow];
         let is_relayed = ends.source != node;
         let unrouted = if is_relayed { Gate::Shut } else { Gate::Hold };
-        let gate = self.treatment(node, flow).map_or(unrouted, |how| how.gate);
+        let how = self.treatment(node, flow);
+        let mut gate = how.map_or(unrouted, |how| how.gate);
+        let second_look = how.and_then(|how| how.second_look);
         let path = &mut self.paths[node];
         let cap = &mut path.groups[ends.group].cap;
         let limit = self.traffic.groups[ends.group].policy.rate_limit;
@@ -162,7 +170,18 @@ impl World<'_> {
         {
             return;
         }
-        let state = path.flow(flow);
+        if let (Gate::Open, Some(needy)) = (gate, second_look) {
+            if let Some(arrival) = arrival {
+                return self.await_second_look(node, packet, arrival, needy);
+            }
+            if !self.is_within_budget(node, packet) {
+                if self.paths[node].own_forwarding(flow).is_some() {
+                    return;
+                }
+                gate = Gate::Hold;
+            }
+        }
+        let state = self.paths[node].flow(flow);
         self.tally.held_drops += state.drop_stale(self.now);
         let held = &mut state.held;
         let has_room = held.len() < self.setup.settings.limits.held_packets;
@@ -210,16 +229,15 @@ impl World<'_> {
         let frames = receivers.iter().flatten().count().max(1);
 
         let path = &mut self.paths[node];
-        let mut departure = self.now;
-        if is_relayed {
-            let jitter = self.random.random_range(0..=nanos(wait.jitter));
-            departure += RELAY_LATENCY + nanos(wait.least) + jitter;
+        let departure = if is_relayed {
             path.has_relayed = true;
-        }
-        let state = path.flow(flow);
-        state.last_departure = state.last_departure.max(departure);
+            let jitter = self.random.random_range(0..=nanos(wait.jitter));
+            (path.flow(flow)).depart_after(self.now, nanos(wait.least) + jitter)
+        } else {
+            self.now
+        };
         for &to in &receivers[..frames] {
-            (self.agenda).add(state.last_departure, node, Step::Release { packet, to });
+            (self.agenda).add(departure, node, Step::Release { packet, to });
         }
     }
 }

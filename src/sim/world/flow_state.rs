@@ -3,9 +3,13 @@
 use std::collections::VecDeque;
 
 use super::packet::Packet;
+use super::second_look::Waiting;
 use crate::protocol::data_path::{ENTRY_BURST, LONGEST_HOLD, RELAY_BURST, SIEVE_MEMORY};
 use crate::protocol::{BitRate, FlowCounters, Forwarding};
-use crate::sim::{Nanos, NodeId, from_seconds, nanos};
+use crate::sim::{MICROSECOND, Nanos, NodeId, from_seconds, nanos};
+
+/// From the end of a frame until its relayed copy can be back at the card.
+const RELAY_LATENCY: Nanos = 50 * MICROSECOND;
 
 #[derive(Default)]
 pub struct FlowState {
@@ -21,6 +25,10 @@ pub struct FlowState {
     pub is_draining: bool,
     /// No later packet leaves before this.
     pub last_departure: Nanos,
+    /// In the order in which they will leave.
+    pub waiting: VecDeque<Waiting>,
+    /// The flow's budget for the backbone is spent until then.
+    pub budget_spent: Nanos,
     /// Stamps and when they passed, oldest first.
     seen: VecDeque<(u128, Nanos)>,
     highest_seen: Option<u128>,
@@ -38,6 +46,12 @@ pub struct Hop {
 }
 
 impl FlowState {
+    /// When a relayed packet that waits for `wait` leaves.
+    pub fn depart_after(&mut self, now: Nanos, wait: Nanos) -> Nanos {
+        self.last_departure = self.last_departure.max(now + RELAY_LATENCY + wait);
+        self.last_departure
+    }
+
     /// Gives how many it dropped.
     pub fn drop_stale(&mut self, now: Nanos) -> u64 {
         if self.is_draining {

@@ -8,6 +8,7 @@ mod datapath;
 mod flow_state;
 mod host;
 mod packet;
+mod second_look;
 mod station;
 mod summary;
 #[cfg(test)]
@@ -146,6 +147,7 @@ impl<'a> World<'a> {
             Step::Originate { stream } => self.originate(node, stream as usize),
             Step::Drain { flow } => self.drain(node, flow as usize),
             Step::Release { packet, to } => self.queue_data(node, packet, to.map(|n| n as NodeId)),
+            Step::SecondLook { packet } => self.take_second_look(node, packet),
             Step::Transmit => self.transmit(node),
             Step::SendAck => self.send_ack(node),
             Step::AckDeadline => self.settle_unicast(node),

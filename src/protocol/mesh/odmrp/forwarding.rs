@@ -62,6 +62,7 @@ impl Odmrp<'_> {
             interfaces,
             wait: strategies.delivery.wait(cx),
             unicast: strategies.delivery.unicast_targets(cx),
+            second_look: None,
         });
         cx.node.forward(cx.route.flow, rule);
     }

@@ -120,6 +120,8 @@ impl World<'_> {
                     self.forward_group(node, group, how);
                 }
             }
+            Action::ForwardOthers(family, how) => self.paths[node].others[family as usize] = how,
+            Action::Backbone(family, table) => self.paths[node].backbones[family as usize] = table,
             Action::Notice(_) => self.tally.notices += 1,
         }
     }
@@ -228,6 +230,7 @@ impl World<'_> {
             counters.packets = state.packets;
             counters.bytes = state.bytes;
             counters.last_packet = host.clock(state.last_packet);
+            counters.enters_here = self.traffic.flows[index].source == node;
             counters.hops.clear();
             let known = state
                 .hops

@@ -2,6 +2,7 @@
 
 use super::{Body, Frame};
 use crate::sim::radio::{ACK_BYTES, Rate, Reception, Signal};
+use crate::sim::world::second_look::Arrival;
 use crate::sim::world::{Step, World};
 use crate::sim::{Nanos, NodeId};
 
@@ -74,7 +75,7 @@ impl World<'_> {
     fn end_broadcast(&mut self, sender: NodeId, frame: &Frame, signals: &[Signal]) {
         for signal in signals {
             if self.finish_hearing(sender, signal, None) {
-                self.pass_up(sender, signal, &frame.body);
+                self.pass_up(sender, signal, frame);
             }
         }
         self.end_exchange(sender, 0);
@@ -88,7 +89,7 @@ impl World<'_> {
                 self.stations[signal.node].ack = Some((sender, ack_rate));
                 (self.agenda).add(self.now + self.phy.sifs, signal.node, Step::SendAck);
                 if !std::mem::replace(&mut frame.is_received, true) {
-                    self.pass_up(sender, signal, &frame.body);
+                    self.pass_up(sender, signal, &frame);
                 }
             }
         }
@@ -113,15 +114,18 @@ impl World<'_> {
         is_decoded && self.stations[signal.node].is_on
     }
 
-    fn pass_up(&mut self, sender: NodeId, signal: &Signal, body: &Body) {
-        if matches!(body, Body::Control(..)) {
+    fn pass_up(&mut self, sender: NodeId, signal: &Signal, frame: &Frame) {
+        if matches!(frame.body, Body::Control(..)) {
             self.hosts[signal.node].learn(sender);
         }
         if self.uses_readings {
             self.hosts[signal.node].note_signal(sender, signal.level);
         }
-        match body {
-            Body::Data(packet) => self.receive_data(signal.node, sender, *packet),
+        match &frame.body {
+            Body::Data(packet) => {
+                let is_unicast = frame.to.is_some();
+                self.receive_data(signal.node, *packet, Arrival { sender, is_unicast });
+            }
             Body::Control(family, bytes) => {
                 self.receive_control(signal.node, sender, *family, bytes);
             }
