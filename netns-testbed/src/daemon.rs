@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::{env, io};
@@ -131,6 +131,16 @@ impl Node<'_> {
 
     /// Starts the daemon without waiting for it.
     pub fn spawn(&self) -> Result {
+        self.spawn_program(&self.mesh.daemons.program)
+    }
+
+    /// Starts another build of the daemon, such as an older release, and waits until it answers.
+    pub fn start_program(&self, program: &Path) -> Result {
+        self.spawn_program(program)?;
+        self.wait_ready()
+    }
+
+    fn spawn_program(&self, program: &Path) -> Result {
         if self.is_running() {
             return Err(Error::Invalid(format!(
                 "node {} already runs a daemon",
@@ -142,7 +152,7 @@ impl Node<'_> {
             .append(true)
             .open(self.log_path())?;
         let child = self
-            .command(&self.mesh.daemons.program)
+            .command(program)
             .args(["run", "--config"])
             .arg(self.config_path())
             // A service manager above the testbed is not the daemons' manager.

@@ -238,6 +238,7 @@ pub fn flows(flows: Vec<Flow>) -> String {
         "DUPLICATES",
         "RATE",
         "STATE",
+        "WAY",
     ];
     let rows = flows.into_iter().map(|flow| {
         let from = match (flow.origin, flow.upstream) {
@@ -259,6 +260,10 @@ pub fn flows(flows: Vec<Flow>) -> String {
                 bit_rate(flow.bits_per_second)
             ),
             state(&flow),
+            or_blank(
+                flow.way_reason
+                    .map(|reason| format!("{} ({reason})", reason.way())),
+            ),
         ]
     });
     table(headings, rows, "No flows.")

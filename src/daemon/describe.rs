@@ -10,7 +10,7 @@ use super::why::Situation;
 use crate::dataplane::FlowView;
 use crate::host::{self, readings};
 use crate::protocol::{
-    Family, Flow, Gate, InterfaceId, InterfaceSet, Link, NeighborView, RouteView, Snapshot,
+    Family, Flow, Gate, InterfaceId, InterfaceSet, Link, NeighborView, Reason, RouteView, Snapshot,
     SourceFilter, Time, TreeView,
 };
 
@@ -67,7 +67,14 @@ impl Daemon {
         let routes: BTreeMap<_, _> = snapshot.routes.iter().map(|r| (r.flow, r)).collect();
         let flows = self.flow_keys(&snapshot).into_iter();
         flows
-            .map(|flow| self.flow(now, flow, routes.get(&flow).copied()))
+            .map(|flow| {
+                self.flow(
+                    now,
+                    flow,
+                    routes.get(&flow).copied(),
+                    snapshot.ways.get(&flow).copied(),
+                )
+            })
             .collect()
     }
 
@@ -178,11 +185,18 @@ impl Daemon {
             deny: policy.deny,
             ttl: policy.ttl,
             rate_limit_bps: policy.rate_limit.map(|rate| rate.0),
+            mesh_listens: snapshot.listened.get(&group).copied(),
             tree: snapshot.trees.iter().find(|t| t.group == group).map(tree),
         }
     }
 
-    fn flow(&self, now: Time, flow: Flow, route: Option<&RouteView>) -> report::Flow {
+    fn flow(
+        &self,
+        now: Time,
+        flow: Flow,
+        route: Option<&RouteView>,
+        reason: Option<Reason>,
+    ) -> report::Flow {
         let view: FlowView = self.path.view(flow);
         let ago = |time: Time| (time != Time::default()).then(|| (now - time).as_secs_f64());
         let hops = view.counters.hops.iter().map(|hop| report::Hop {
@@ -207,6 +221,8 @@ impl Daemon {
                     constraint: why.constraint().into(),
                     reason: why.to_string(),
                 }),
+            way: reason.map(Reason::way),
+            way_reason: reason,
             gate: match view.gate {
                 Gate::Open => report::Gate::Open,
                 Gate::Hold => report::Gate::Hold,
@@ -221,12 +237,15 @@ impl Daemon {
             duplicates: view.duplicates,
             ttl_expired: view.ttl_expired,
             rate_capped: view.rate_capped,
+            spared: view.spared,
+            over_budget: view.over_budget,
             held: view.held,
             ttl: view.origin.map(|_| view.ttl),
             packets_per_second: view.packets_per_second,
             bits_per_second: view.bits_per_second,
             last_packet_s: ago(view.counters.last_packet),
             last_capped_s: ago(view.last_capped),
+            last_over_budget_s: ago(view.last_over_budget),
             rp_filtered_on: view.rp_filtered.map(|id| self.name_of(id).into()),
             heard_from: hops.collect(),
         }

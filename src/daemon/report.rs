@@ -10,13 +10,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::{ForwarderChoice, Position, Role};
 use crate::dataplane::{DataCounters, Ignored, Origin};
-use crate::protocol::{Keyring, Statistics, Variant, named_enum};
+use crate::protocol::{Keyring, Reason, Statistics, Variant, Way, named_enum};
 
 macro_rules! reports {
-    ($($(#[$meta:meta])* struct $name:ident { $($field:ident: $type:ty,)+ })+) => {$(
+    ($($(#[$meta:meta])* struct $name:ident { $($(#[$note:meta])* $field:ident: $type:ty,)+ })+) => {$(
         $(#[$meta])*
         #[derive(Debug, Clone, Serialize, Deserialize)]
-        pub struct $name { $(pub $field: $type,)+ }
+        pub struct $name { $($(#[$note])* pub $field: $type,)+ }
     )+};
 }
 
@@ -102,6 +102,7 @@ reports! {
         ttl: Option<u8>,
         rate_limit_bps: Option<u64>,
         tree: Option<Tree>,
+        mesh_listens: Option<bool>,
     }
     struct Filter {
         mode: Mode,
@@ -127,6 +128,8 @@ reports! {
         paths: Vec<Vec<IpAddr>>,
         refresh_interval_s: Option<f64>,
         refused: Option<Refused>,
+        way: Option<Way>,
+        way_reason: Option<Reason>,
         gate: Gate,
         outputs: Vec<String>,
         unicast: Vec<IpAddr>,
@@ -137,12 +140,17 @@ reports! {
         duplicates: u64,
         ttl_expired: u64,
         rate_capped: u64,
+        #[serde(default)]
+        spared: u64,
+        #[serde(default)]
+        over_budget: u64,
         held: usize,
         ttl: Option<u8>,
         packets_per_second: f64,
         bits_per_second: f64,
         last_packet_s: Option<f64>,
         last_capped_s: Option<f64>,
+        last_over_budget_s: Option<f64>,
         rp_filtered_on: Option<String>,
         heard_from: Vec<Hop>,
     }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use super::report::{Auth, Finding, Flow, Gate, Group, Interface, Neighbor, State, list};
 use crate::config::Role;
 use crate::dataplane::{Ignored, Origin};
-use crate::protocol::{BitRate, is_routable_group};
+use crate::protocol::{BitRate, Way, is_routable_group};
 
 /// Seconds for which a packet, or a drop, counts as happening now.
 const LATELY: f64 = 3.0;
@@ -112,6 +112,12 @@ impl Findings {
     fn flow(&mut self, flow: &Flow, group: &Group) {
         let source = flow.source;
         self.standing(flow, group);
+        if let Some(reason) = flow.way_reason {
+            self.fact(
+                "way",
+                format!("The flow from {source} {}.", reason.explanation()),
+            );
+        }
         if let Some(ignored) = flow.ignored {
             self.ignored(source, ignored);
         }
@@ -213,6 +219,16 @@ impl Findings {
                     flow.rate_capped
                 ),
                 "send less, or raise `rate-limit` in its [[group]]",
+            );
+        }
+        if flow.last_over_budget_s.is_some_and(|ago| ago <= LATELY) {
+            self.fault(
+                "over-budget",
+                format!(
+                    "The backbone's budget is used up: {} packets from {source} were dropped.",
+                    flow.over_budget
+                ),
+                "send less, or set `channel-capacity` to the rate at which the radios broadcast",
             );
         }
         if let Some(interface) = flow
@@ -323,5 +339,7 @@ fn enters_here(flow: &Flow) -> bool {
 fn is_asked_for(flow: &Flow, group: &Group) -> bool {
     let on_tree =
         |tree: &super::report::Tree| tree.upstream.is_some() || !tree.downstream.is_empty();
-    !flow.downstream.is_empty() || group.tree.as_ref().is_some_and(on_tree)
+    flow.way == Some(Way::Backbone)
+        || !flow.downstream.is_empty()
+        || group.tree.as_ref().is_some_and(on_tree)
 }

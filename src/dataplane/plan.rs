@@ -121,12 +121,12 @@ impl Plan {
 
     fn set_outputs(&self, rule: &mut Rule, forwarding: &Forwarding) {
         rule.mesh = forwarding.interfaces.0 & self.mesh.0;
+        rule.least_us = abi::micros(forwarding.wait.least);
+        rule.jitter_us = abi::micros(forwarding.wait.jitter);
         if let Some(needy) = forwarding.second_look {
             (rule.second_look, rule.needy) = (1, needy.0);
             return;
         }
-        rule.least_us = abi::micros(forwarding.wait.least);
-        rule.jitter_us = abi::micros(forwarding.wait.jitter);
         let hops = self.next_hops(&forwarding.unicast);
         (rule.unicast.iter_mut().zip(hops)).for_each(|(slot, hop)| *slot = hop);
     }

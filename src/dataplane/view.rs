@@ -8,7 +8,7 @@ use super::DataPath;
 use super::abi::{self, Counter, FlowState};
 use super::flows::Tracked;
 use crate::protocol::{
-    Flow, FlowCounters, Gate, InterfaceId, InterfaceSet, Link, NeighborSet, Time, named_enum,
+    Flow, FlowCounters, Gate, InterfaceId, InterfaceSet, Link, Time, named_enum,
 };
 
 named_enum! {
@@ -80,8 +80,6 @@ pub struct FlowView {
     pub ttl_expired: u64,
     pub rate_capped: u64,
     pub last_capped: Time,
-    /// Present if the flow travels on the backbone: the neighbours that need its packets.
-    pub second_look: Option<NeighborSet>,
     /// Packets that were not relayed, because no neighbour that needs them was left uncovered.
     pub spared: u64,
     /// Packets that the backbone's budget dropped.
@@ -190,7 +188,6 @@ impl DataPath {
             ttl_expired: state.ttl_expired,
             rate_capped: state.capped,
             last_capped: Time(state.last_capped),
-            second_look: (rule.second_look != 0).then_some(NeighborSet(rule.needy)),
             spared: state.spared,
             over_budget: state.over_budget,
             last_over_budget: Time(state.last_over_budget),

@@ -28,7 +28,8 @@ pub enum Action {
     Forward(Flow, Option<Forwarding>),
     /// Set or withdraw the treatment of a group's other flows. Its gate is always open.
     ForwardGroup(IpAddr, Option<Forwarding>),
-    /// Set or withdraw the treatment of a family's other groups. Its gate is always open.
+    /// Set or withdraw the treatment of a family's other groups. Its gate is always open, and a flow
+    /// that enters the mesh here goes out on every mesh interface, whichever it names.
     ForwardOthers(Family, Option<Forwarding>),
     /// Set or withdraw what a family's second looks go by. Without it they relay nothing.
     Backbone(Family, Option<Backbone>),
@@ -41,14 +42,14 @@ pub struct Forwarding {
     pub gate: Gate,
     /// The mesh interfaces to send on.
     pub interfaces: InterfaceSet,
-    /// Packets are not paced on the node where they enter the mesh.
+    /// The wait of a relayed packet. On the backbone, it is that of a local application's packet instead.
     pub wait: Wait,
     /// If any of these is on an interface, it carries one unicast frame for each of them in place
     /// of a broadcast. At most [`Forwarding::MAX_UNICAST`].
     pub unicast: Vec<Link>,
     /// Present if the flow travels on the backbone: the neighbours that need its packets. A packet
-    /// is then relayed only after a second look and within the budget, and `wait` and `unicast` do
-    /// not apply. One that enters the mesh here goes out at once, within the budget.
+    /// is then relayed only after a second look and within the budget, and `unicast` does
+    /// not apply. One that enters the mesh here takes no second look.
     pub second_look: Option<NeighborSet>,
 }
 
@@ -65,10 +66,10 @@ impl Forwarding {
         }
     }
 
-    pub fn on_backbone(needy: NeighborSet) -> Self {
+    pub fn on_backbone(needy: NeighborSet, entry_jitter: Duration) -> Self {
         Self {
             second_look: Some(needy),
-            ..Self::broadcast(Gate::Open, InterfaceSet::ALL, Duration::ZERO)
+            ..Self::broadcast(Gate::Open, InterfaceSet::ALL, entry_jitter)
         }
     }
 }

@@ -2,11 +2,12 @@
 
 use std::net::IpAddr;
 
-use super::mesh::Mesh;
+use super::backbone::Adaptive;
 use super::node::Node;
+use super::smf::Smf;
 use super::tree::{Emcr, Maodv, Trees};
 use super::{EngineKind, Flow, FlowCounters, Link, Settings, Snapshot, Time};
-use crate::wire::Message;
+use crate::wire::{Hello, Interest, Message, Standing};
 
 /// A change in the neighbour table.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -20,10 +21,29 @@ pub enum LinkChange {
     Signal,
 }
 
+/// What an engine adds to a Hello.
+#[derive(Debug, Default)]
+pub struct HelloExtras {
+    pub standing: Option<Standing>,
+    pub groups: Vec<(IpAddr, Interest)>,
+    /// The Hello intervals until the next one, if the engine sets the pace.
+    pub stretch: Option<f64>,
+}
+
 /// Every method has nothing to do by default, which is all that flooding needs.
 pub trait Engine: Send {
     /// Any message but a Hello, from a neighbour that is in the table.
     fn on_message(&mut self, _node: &mut Node, _from: Link, _message: Message) {}
+
+    /// A Hello of this node's own protocol, which the neighbour table has taken in.
+    fn on_hello(&mut self, _node: &mut Node, _from: Link, _hello: &Hello) {}
+
+    fn prepare_hello(&mut self, _node: &mut Node) -> HelloExtras {
+        HelloExtras::default()
+    }
+
+    /// Follows every event.
+    fn settle(&mut self, _node: &mut Node) {}
 
     fn on_timer(&mut self, _node: &mut Node) {}
 
@@ -59,7 +79,8 @@ impl Engine for Flood {}
 
 pub fn new_engine(settings: &Settings) -> Box<dyn Engine> {
     match settings.variant.engine() {
-        EngineKind::Mesh => Box::new(Mesh::new(settings)),
+        EngineKind::Mesh => Box::new(Adaptive::new(settings)),
+        EngineKind::Smf => Box::<Smf>::default(),
         EngineKind::SourceTree => Box::<Trees<Emcr>>::default(),
         EngineKind::SharedTree => Box::<Trees<Maodv>>::default(),
         EngineKind::Flood => Box::new(Flood),
@@ -73,6 +94,7 @@ impl EngineKind {
             Self::Flood | Self::Mesh => 0,
             Self::SharedTree => 1,
             Self::SourceTree => 2,
+            Self::Smf => 3,
         }
     }
 }

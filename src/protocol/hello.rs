@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use rand::RngExt;
 
+use super::engine::{Engine, HelloExtras};
 use super::mesh::Need;
 use super::neighbors::select_relays;
 use super::node::{Node, kilobits, percent};
 use super::{InterfaceId, Settings, Time};
-use crate::wire::{Hello, LinkState, Sequence};
+use crate::wire::{Hello, LinkState, Message, Sequence};
 
 /// So many Hellos go in quick succession at the start, which is as many as links, two-hop neighbours
 /// and relay choices take to be known.
@@ -22,11 +23,20 @@ const JITTER_PARTS: u32 = 4;
 const CROWD: f64 = 14.0;
 /// Octets of a packet that are not the list of neighbours: headers, fields and the largest seal.
 const RESERVED: usize = 340;
+/// Hellos take at most this part of a node's budget for control packets.
+const BUDGET_PART: f64 = 0.5;
+/// Octets of IPv4 and UDP header round a Hello.
+const USUAL_HEADERS: usize = 29;
+/// An early Hello waits up to this many query jitters, since the neighbours are likely to send theirs too.
+const HASTE_JITTERS: u32 = 2;
 
 #[derive(Debug, Default)]
 pub struct HelloSender {
     due: Option<Time>,
     sent: u32,
+    sent_at: Time,
+    /// The length of the last Hello.
+    length: usize,
     sequence: Sequence,
 }
 
@@ -47,8 +57,15 @@ impl HelloSender {
     }
 
     /// Sends a Hello if it is due, or if it nearly is and can share a packet that is leaving anyway.
-    pub fn poll(&mut self, node: &mut Node) {
+    pub fn poll(&mut self, node: &mut Node, engine: &mut dyn Engine) {
         let interval = node.settings.hello_interval;
+        if let Some(spacing) = node.hello_wanted.take()
+            && node.control.has_plenty(node.now)
+            && let Some(due) = self.due
+        {
+            let jitter = node.jitter(HASTE_JITTERS * node.settings.query_jitter);
+            self.due = Some(due.min(node.now.max(self.sent_at + spacing) + jitter));
+        }
         let may_share = !node.outbox.is_empty() && self.sent >= QUICK_START;
         let early = if may_share {
             interval / JITTER_PARTS
@@ -60,30 +77,57 @@ impl HelloSender {
         };
 
         self.sent = self.sent.saturating_add(1);
+        self.sent_at = node.now;
+        node.neighbors.update_change_ratio();
+        node.neighbors.update_channel();
+        let extras = engine.prepare_hello(node);
+        let (stretch, validity) = self.pace(node, extras.stretch);
         self.sequence = self.sequence.next();
         let period = if self.sent < QUICK_START {
             interval / QUICK_PARTS
         } else {
-            interval.mul_f64(stretch(node))
+            interval.mul_f64(stretch)
         };
         self.due = Some(due.max(node.now) + (period - node.jitter(period / JITTER_PARTS)));
 
-        node.neighbors.update_change_ratio();
-        node.neighbors.update_channel();
         let selects_relays = self.sent >= QUICK_START && choose_relays(node);
         for id in node.interfaces.keys().copied().collect::<Vec<_>>() {
-            let hello = self.hello(node, id, selects_relays);
-            node.send(id, hello);
+            let hello = Hello {
+                validity,
+                selects_relays,
+                ..self.hello(node, id, &extras)
+            };
+            let bytes = Message::from(hello).write();
+            self.length = bytes.len();
+            node.outbox.push((id, bytes));
             node.stats.hellos_sent += 1;
         }
     }
 
-    fn hello(&self, node: &Node, id: InterfaceId, selects_relays: bool) -> Hello {
+    /// The Hello intervals until the next Hello, and for how long this one holds.
+    fn pace(&self, node: &Node, wanted: Option<f64>) -> (f64, Duration) {
+        let settings = &node.settings;
+        let (interval, timeout) = (settings.hello_interval, settings.neighbor_timeout());
+        let fits_timeout = timeout.div_duration_f64(Settings::HELLOS_TO_TIME_OUT * interval);
+        let Some(wanted) = wanted else {
+            return (crowding(node).min(fits_timeout).max(1.0), timeout);
+        };
+        let cost = node.control_cost(self.length + USUAL_HEADERS);
+        let stretch = wanted.max(cost.div_duration_f64(interval) / BUDGET_PART);
+        match settings.neighbor_timeout {
+            Some(_) => (stretch.min(fits_timeout).max(1.0), timeout),
+            None => (stretch, timeout.mul_f64(stretch)),
+        }
+    }
+
+    fn hello(&self, node: &Node, id: InterfaceId, extras: &HelloExtras) -> Hello {
         let interface = node.interfaces[&id];
-        // An address and its octet of link state.
-        let entry_size = if interface.address.is_ipv4() { 5 } else { 17 };
+        let address_size = if interface.address.is_ipv4() { 4 } else { 16 };
+        // An address has one or two octets of link state, and a group three of interest.
+        let entry_size = address_size + 1 + usize::from(extras.standing.is_some());
+        let taken = RESERVED + extras.groups.len() * (address_size + 3);
         let room =
-            (interface.mtu.saturating_sub(RESERVED) / entry_size).clamp(1, Hello::MAX_NEIGHBORS);
+            (interface.mtu.saturating_sub(taken) / entry_size).clamp(1, Hello::MAX_NEIGHBORS);
         // A neighbour on another interface is a two-hop neighbour of those on this one.
         let listed = node
             .neighbors
@@ -107,6 +151,10 @@ impl HelloSender {
                         symmetric: neighbor.is_symmetric(),
                         relay: neighbor.is_relay,
                         reception,
+                        grade: neighbor.grade.unwrap_or_default(),
+                        standing: extras
+                            .standing
+                            .map(|_| neighbor.standing().unwrap_or_default()),
                     },
                 )
             });
@@ -115,40 +163,30 @@ impl HelloSender {
             sequence: self.sequence,
             validity: node.settings.neighbor_timeout(),
             protocol: node.settings.variant.engine().protocol(),
-            selects_relays,
+            selects_relays: false,
             partial: count > room,
             starting: self.sent < QUICK_START,
             battery: node.readings.battery.map(percent),
             bandwidth_in_use: Some(kilobits(node.bandwidth_in_use)).filter(|&in_use| in_use > 0),
+            standing: extras.standing,
             neighbors: neighbors.collect(),
+            groups: extras.groups.clone(),
         }
     }
 }
 
 /// In a crowd, links that are priced are many and one matters less, while Hellos cost most.
-fn stretch(node: &Node) -> f64 {
-    let settings = &node.settings;
-    let crowding = if settings.needs(Need::LastingNeighbors) {
+fn crowding(node: &Node) -> f64 {
+    if node.settings.needs(Need::LastingNeighbors) {
         node.neighbors.iter().len() as f64 / CROWD
     } else {
         1.0
-    };
-    crowding
-        .min(
-            settings
-                .neighbor_timeout()
-                .div_duration_f64(Settings::HELLOS_TO_TIME_OUT * settings.hello_interval),
-        )
-        .max(1.0)
+    }
 }
 
 /// Whether relays were chosen.
 fn choose_relays(node: &mut Node) -> bool {
-    let is_us = |address| {
-        node.interfaces
-            .values()
-            .any(|interface| interface.address == address)
-    };
+    let is_us = |address| node.has_address(address);
     let relays = node
         .settings
         .needs(Need::MultipointRelays)

@@ -32,6 +32,17 @@ impl Load {
         self.counted * (-(now - self.counted_at).div_duration_f64(MEMORY)).exp()
     }
 
+    /// The share of time that broadcasting the counted packets once would take.
+    pub fn share(&self, now: Time) -> f64 {
+        self.counted_by(now) / MEMORY.as_secs_f64()
+    }
+
+    /// The part of `busy` that is not due to the packets which `own` has counted.
+    pub fn busy_besides(&self, own: &Self, now: Time) -> f64 {
+        let own_part = own.share(now) / self.share(now).max(f64::MIN_POSITIVE);
+        self.busy(now) * (1.0 - own_part).max(0.0)
+    }
+
     /// The share of time, from 0 up. Many drivers measure none, and those that do also count distant
     /// frames that harm nothing, so the flows heard here have an equal say.
     pub fn busy(&self, now: Time) -> f64 {

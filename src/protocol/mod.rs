@@ -4,6 +4,8 @@
 
 mod action;
 mod auth;
+mod backbone;
+mod control_budget;
 pub mod data_path;
 mod engine;
 mod event;
@@ -18,13 +20,16 @@ mod rate_limit;
 mod router;
 mod second_look;
 mod settings;
+mod smf;
 mod snapshot;
 mod stack;
 #[cfg(test)]
 mod tests;
 mod timers;
+mod traffic;
 mod tree;
 mod types;
+mod way;
 
 pub use action::*;
 pub use auth::Keyring;
@@ -34,3 +39,4 @@ pub use second_look::*;
 pub use settings::*;
 pub use snapshot::*;
 pub use types::*;
+pub use way::{Reason, Way};

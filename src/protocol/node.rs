@@ -7,17 +7,21 @@ use std::time::Duration;
 use rand::RngExt;
 use rand_chacha::ChaCha8Rng;
 
+use super::control_budget::ControlBudget;
 use super::load::Load;
-use super::neighbors::Neighbors;
+use super::neighbors::{Neighbors, broadcast_airtime};
 use super::{
-    Action, BitRate, Flow, Forwarding, HostReadings, InterfaceId, Link, Notice, Settings,
-    SourceFilter, Statistics, Time,
+    Action, Backbone, BitRate, Family, Flow, Forwarding, HostReadings, InterfaceId, Link, Notice,
+    Settings, SourceFilter, Statistics, Time, is_routable_group,
 };
 use crate::wire::Message;
 
 /// How long a notice is not repeated.
 const NOTICE_INTERVAL: Duration = Duration::from_secs(60);
 const NOTICES_PER_INTERVAL: usize = 32;
+/// A node leaves room in the control budget for at most this many neighbours, so that made-up ones
+/// cannot silence it.
+const MAX_SHARERS: usize = 128;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Interface {
@@ -27,6 +31,7 @@ pub struct Interface {
 }
 
 pub struct Node {
+    pub family: Family,
     pub now: Time,
     pub settings: Settings,
     /// `Settings::sample_interval`, which is needed for every sample.
@@ -37,6 +42,9 @@ pub struct Node {
     pub members: BTreeMap<IpAddr, SourceFilter>,
     pub readings: HostReadings,
     pub load: Load,
+    pub control: ControlBudget,
+    /// The engine wants a Hello sent early, though no sooner than this after the last.
+    pub(super) hello_wanted: Option<Duration>,
     /// What this node has promised to admitted flows. The engine keeps it, and Hello tells it.
     pub bandwidth_in_use: BitRate,
     pub stats: Statistics,
@@ -49,13 +57,16 @@ pub struct Node {
     delayed: VecDeque<(Time, Option<InterfaceId>, Message)>,
     flow_rules: BTreeMap<Flow, Forwarding>,
     group_rules: BTreeMap<IpAddr, Forwarding>,
+    others_rule: Option<Forwarding>,
+    backbone: Option<Backbone>,
     next_send: Time,
     noticed: VecDeque<(Time, Notice)>,
 }
 
 impl Node {
-    pub fn new(settings: Settings, rng: ChaCha8Rng) -> Self {
+    pub fn new(family: Family, settings: Settings, rng: ChaCha8Rng) -> Self {
         Self {
+            family,
             now: Time::default(),
             sample_interval: settings.sample_interval(),
             settings,
@@ -65,6 +76,8 @@ impl Node {
             members: BTreeMap::new(),
             readings: HostReadings::default(),
             load: Load::default(),
+            control: ControlBudget::default(),
+            hello_wanted: None,
             bandwidth_in_use: BitRate(0),
             stats: Statistics::default(),
             routes_elsewhere: 0,
@@ -73,6 +86,8 @@ impl Node {
             delayed: VecDeque::new(),
             flow_rules: BTreeMap::new(),
             group_rules: BTreeMap::new(),
+            others_rule: None,
+            backbone: None,
             next_send: Time::default(),
             noticed: VecDeque::new(),
         }
@@ -92,11 +107,25 @@ impl Node {
             .map(|interface| interface.identity)
     }
 
+    /// The address by which its neighbours know it, on its first interface.
+    pub fn address(&self) -> Option<IpAddr> {
+        Some(self.interfaces.values().next()?.address)
+    }
+
+    pub fn has_address(&self, address: IpAddr) -> bool {
+        self.interfaces.values().any(|ours| ours.address == address)
+    }
+
     /// Whether `address`, heard on `interface`, names this node.
     pub fn is_me(&self, interface: InterfaceId, address: IpAddr) -> bool {
         self.interfaces
             .get(&interface)
             .is_some_and(|ours| ours.address == address)
+    }
+
+    /// Whether the router decides who relays `group`.
+    pub fn routes_group(&self, group: IpAddr) -> bool {
+        is_routable_group(group) && self.settings.policy(group).is_routed()
     }
 
     pub fn is_member(&self, flow: Flow) -> bool {
@@ -128,11 +157,41 @@ impl Node {
     }
 
     pub fn send(&mut self, interface: InterfaceId, message: impl Into<Message>) {
-        self.outbox.push((interface, message.into().write()));
+        if self.may_send() {
+            self.outbox.push((interface, message.into().write()));
+        }
+    }
+
+    fn may_send(&mut self) -> bool {
+        let is_exhausted = self.control.is_exhausted(self.now);
+        self.stats.over_budget += u64::from(is_exhausted);
+        !is_exhausted
+    }
+
+    /// For how long a control packet of this IP length uses up this node's part of `control-share`.
+    pub(super) fn control_cost(&self, length: usize) -> Duration {
+        let sharers = (self.neighbors.iter().len() + 1).min(MAX_SHARERS) as f64;
+        let seconds = broadcast_airtime(self, length as u64) / 1e6;
+        Duration::from_secs_f64(seconds * sharers / self.settings.adaptive.control_share)
+    }
+
+    /// Only a node with a backbone has a budget: its flows have a way to travel without control packets.
+    pub(super) fn charge_control(&mut self, length: usize) {
+        if self.settings.has_backbone() {
+            self.control.charge(self.now, self.control_cost(length));
+        }
+    }
+
+    /// Has a Hello sent soon, though no sooner than `spacing` after the last.
+    pub fn hasten_hello(&mut self, spacing: Duration) {
+        self.hello_wanted = Some(self.hello_wanted.map_or(spacing, |old| old.min(spacing)));
     }
 
     /// Sends on every mesh interface.
     pub fn broadcast(&mut self, message: impl Into<Message>) {
+        if !self.may_send() {
+            return;
+        }
         let bytes = message.into().write();
         self.outbox
             .extend(self.interfaces.keys().map(|&id| (id, bytes.clone())));
@@ -184,7 +243,27 @@ impl Node {
         }
     }
 
+    pub fn forward_others(&mut self, rule: Option<Forwarding>) {
+        if self.others_rule != rule {
+            self.others_rule.clone_from(&rule);
+            (self.actions).push_back(Action::ForwardOthers(self.family, rule));
+        }
+    }
+
+    pub fn forwards_others(&self) -> bool {
+        self.others_rule.is_some()
+    }
+
+    pub fn set_backbone(&mut self, table: Option<Backbone>) {
+        if self.backbone != table {
+            self.backbone.clone_from(&table);
+            self.actions.push_back(Action::Backbone(self.family, table));
+        }
+    }
+
     pub(super) fn withdraw_rules(&mut self) {
+        self.forward_others(None);
+        self.set_backbone(None);
         let flows = std::mem::take(&mut self.flow_rules)
             .into_keys()
             .map(|flow| Action::Forward(flow, None));

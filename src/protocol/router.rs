@@ -19,9 +19,8 @@ impl Router {
     pub fn new(settings: Settings, seed: [u8; 32]) -> Self {
         let mut rng = ChaCha8Rng::from_seed(seed);
         Self {
-            stacks: std::array::from_fn(|_| {
-                Stack::new(settings.clone(), ChaCha8Rng::from_rng(&mut rng))
-            }),
+            stacks: [Family::V4, Family::V6]
+                .map(|family| Stack::new(family, settings.clone(), ChaCha8Rng::from_rng(&mut rng))),
         }
     }
 

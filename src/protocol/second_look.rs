@@ -17,8 +17,12 @@ impl NeighborSet {
     pub const NONE: Self = Self(0);
     pub const ALL: Self = Self(u64::MAX);
 
-    pub fn only(slot: u8) -> Self {
+    pub const fn only(slot: u8) -> Self {
         Self(1 << slot)
+    }
+
+    pub fn len(self) -> u32 {
+        self.0.count_ones()
     }
 
     pub fn is_empty(self) -> bool {

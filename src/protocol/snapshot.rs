@@ -1,17 +1,20 @@
 //! The router's state, as `odmrpd show` and `odmrpd why` need it.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::action::Refusal;
-
-use super::types::{Flow, Link};
+use super::{Flow, Link, Reason, Refusal};
 
 #[derive(Debug, Clone, Default)]
 pub struct Snapshot {
     pub neighbors: Vec<NeighborView>,
     pub routes: Vec<RouteView>,
     pub trees: Vec<TreeView>,
+    /// Only where there is a backbone.
+    pub ways: BTreeMap<Flow, Reason>,
+    /// Whether some node in the mesh listens, for each group that the backbone knows of.
+    pub listened: BTreeMap<IpAddr, bool>,
     /// Nodes lately heard that share no key with us, though one of the two has keys.
     pub unauthenticated: Vec<Link>,
 }
@@ -65,6 +68,7 @@ pub struct TreeView {
 
 /// Running totals, over both address families.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(default)]
 pub struct Statistics {
     pub packets_sent: u64,
     pub bytes_sent: u64,
@@ -86,6 +90,10 @@ pub struct Statistics {
     pub repairs: u64,
     /// Neighbours, flows and messages refused because a table was full.
     pub over_limit: u64,
+    /// Detours that this node asked for.
+    pub detours: u64,
+    /// Messages that were not sent because `adaptive.control-share` was used up.
+    pub over_budget: u64,
 }
 
 impl std::ops::Add for Statistics {
@@ -108,6 +116,8 @@ impl std::ops::Add for Statistics {
             hellos_sent: self.hellos_sent + other.hellos_sent,
             repairs: self.repairs + other.repairs,
             over_limit: self.over_limit + other.over_limit,
+            detours: self.detours + other.detours,
+            over_budget: self.over_budget + other.over_budget,
         }
     }
 }

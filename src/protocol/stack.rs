@@ -10,7 +10,7 @@ use super::hello::HelloSender;
 use super::node::{Interface, Node};
 use super::{
     Action, Event, Family, Flow, FlowCounters, InterfaceId, Link, LinkReading, Settings, Snapshot,
-    Time, is_routable_group,
+    Time,
 };
 use crate::wire::Message;
 use crate::wire::rfc5444::Packet;
@@ -27,10 +27,10 @@ pub struct Stack {
 }
 
 impl Stack {
-    pub fn new(settings: Settings, rng: ChaCha8Rng) -> Self {
+    pub fn new(family: Family, settings: Settings, rng: ChaCha8Rng) -> Self {
         let engine = new_engine(&settings);
         Self {
-            node: Node::new(settings, rng),
+            node: Node::new(family, settings, rng),
             auth: Authenticator::default(),
             engine,
             hellos: HelloSender::default(),
@@ -57,9 +57,7 @@ impl Stack {
             Event::Datagram { from, bytes } => self.receive(from, bytes),
             Event::Timer => self.on_timer(),
             Event::FlowStarted(flow) => {
-                if is_routable_group(flow.group)
-                    && self.node.settings.policy(flow.group).is_routed()
-                {
+                if self.node.routes_group(flow.group) {
                     self.engine.on_flow_started(&mut self.node, flow);
                 }
             }
@@ -185,12 +183,7 @@ impl Stack {
         else {
             return;
         };
-        if self
-            .node
-            .interfaces
-            .values()
-            .any(|interface| interface.address == from.address)
-        {
+        if self.node.has_address(from.address) {
             return;
         }
         self.node.stats.packets_received += 1;
@@ -246,6 +239,7 @@ impl Stack {
                     .get_mut(from)
                     .into_iter()
                     .for_each(|neighbor| neighbor.other_protocol = false);
+                self.engine.on_hello(node, from, &hello);
                 if hello.starting {
                     self.engine.on_link(node, from, LinkChange::Started);
                 }
@@ -256,7 +250,8 @@ impl Stack {
 
     /// Packs the messages that this event gave into as few packets as the MTU allows.
     fn flush(&mut self) {
-        self.hellos.poll(&mut self.node);
+        self.engine.settle(&mut self.node);
+        self.hellos.poll(&mut self.node, &mut *self.engine);
         let mut messages = std::mem::take(&mut self.node.outbox);
         messages.sort_by_key(|(interface, _)| *interface);
         for batch in messages.chunk_by(|a, b| a.0 == b.0) {
@@ -286,6 +281,7 @@ impl Stack {
             return;
         };
         let bytes = self.auth.packet(&mut self.node, source, seal, body);
+        self.node.charge_control(HEADERS + bytes.len());
         self.node.stats.packets_sent += 1;
         self.node.stats.bytes_sent += bytes.len() as u64;
         self.node.actions.push_back(Action::Send {

@@ -8,6 +8,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::wire::Session;
+
 /// Nanoseconds on the driver's monotonic clock.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time(pub u64);
@@ -90,6 +92,15 @@ pub struct Link {
 pub struct Flow {
     pub group: IpAddr,
     pub source: IpAddr,
+}
+
+impl Flow {
+    pub fn of(session: &Session) -> Self {
+        Self {
+            group: session.group,
+            source: session.source,
+        }
+    }
 }
 
 impl fmt::Display for Flow {

@@ -13,6 +13,7 @@ const PARTIAL: u8 = 131;
 const BATTERY: u8 = 132;
 const BANDWIDTH_IN_USE: u8 = 133;
 const STARTING: u8 = 134;
+const STANDING: u8 = 135;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Hello {
@@ -20,7 +21,7 @@ pub struct Hello {
     pub sequence: Sequence,
     /// The sender counts as gone after this much silence.
     pub validity: Duration,
-    /// 0 for ODMRP and flooding, 1 for MAODV, 2 for EMCR.
+    /// 0 for ODMRP and flooding, 1 for MAODV, 2 for EMCR, 3 for SMF.
     pub protocol: u8,
     /// The sender has chosen multipoint relays, and only they need pass its floods on.
     pub selects_relays: bool,
@@ -32,16 +33,96 @@ pub struct Hello {
     pub battery: Option<u8>,
     /// In kb/s.
     pub bandwidth_in_use: Option<u32>,
+    /// Present if the sender takes part in electing relays. Every neighbour then has one too.
+    pub standing: Option<Standing>,
     pub neighbors: Vec<(IpAddr, LinkState)>,
+    /// What the sender knows of the groups' listeners.
+    pub groups: Vec<(IpAddr, Interest)>,
 }
 
-/// One octet on the wire.
+/// A node's place in the election of relays. One octet on the wire.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Standing {
+    pub is_relay: bool,
+    /// Up to 127.
+    pub priority: u8,
+}
+
+impl Standing {
+    const MAX_PRIORITY: u8 = 0x7f;
+
+    /// The priority of a node with so many neighbours.
+    pub fn priority_of(degree: usize) -> u8 {
+        degree.min(Self::MAX_PRIORITY.into()) as u8
+    }
+}
+
+impl Value for Standing {
+    fn read(bytes: &[u8]) -> Option<Self> {
+        u8::read(bytes).map(|bits| Self {
+            is_relay: bits > Self::MAX_PRIORITY,
+            priority: bits & Self::MAX_PRIORITY,
+        })
+    }
+    fn bytes(&self) -> impl AsRef<[u8]> {
+        [u8::from(self.is_relay) << 7 | self.priority]
+    }
+}
+
+/// How far a broadcast over a link can be counted on, from the worst to the best.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Grade {
+    #[default]
+    Unsafe,
+    Poor,
+    Fair,
+    Good,
+}
+
+impl Grade {
+    pub(super) const ALL: [Self; 4] = [Self::Unsafe, Self::Poor, Self::Fair, Self::Good];
+
+    /// What one copy over the link counts, where four make sure of a packet.
+    pub fn quarters(self) -> u8 {
+        [0, 1, 2, 4][self as usize]
+    }
+}
+
+/// Whether a group has a listener somewhere. Three octets on the wire.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Interest {
+    pub version: Sequence,
+    pub is_wanted: bool,
+    pub sender_listens: bool,
+}
+
+impl Value for Interest {
+    fn read(bytes: &[u8]) -> Option<Self> {
+        bytes.first_chunk().map(|&[high, low, flags]| Self {
+            version: Sequence(u16::from_be_bytes([high, low])),
+            is_wanted: flags & 1 != 0,
+            sender_listens: flags & 2 != 0,
+        })
+    }
+    fn bytes(&self) -> impl AsRef<[u8]> {
+        let [high, low] = self.version.0.to_be_bytes();
+        [
+            high,
+            low,
+            u8::from(self.is_wanted) | u8::from(self.sender_listens) << 1,
+        ]
+    }
+}
+
+/// One octet on the wire, or two with a standing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct LinkState {
     pub symmetric: bool,
     pub relay: bool,
     /// The share of this neighbour's packets that reach the sender, in fifteenths.
     pub reception: u8,
+    pub grade: Grade,
+    pub standing: Option<Standing>,
 }
 
 impl LinkState {
@@ -63,19 +144,32 @@ impl Value for LinkState {
             symmetric: bits & 1 != 0,
             relay: bits & 2 != 0,
             reception: bits >> 4,
+            grade: Grade::ALL[usize::from(bits >> 2 & 3)],
+            standing: Standing::read(&bytes[1..]),
         })
     }
     fn bytes(&self) -> impl AsRef<[u8]> {
-        [u8::from(self.symmetric) | u8::from(self.relay) << 1 | self.reception << 4]
+        let flags = u8::from(self.symmetric) | u8::from(self.relay) << 1;
+        let mut bytes = vec![flags | (self.grade as u8) << 2 | self.reception << 4];
+        if let Some(standing) = self.standing {
+            bytes.extend(standing.bytes().as_ref());
+        }
+        bytes
     }
 }
 
 impl Hello {
     pub const KIND: u8 = 226;
     pub const MAX_NEIGHBORS: usize = 255;
+    pub const MAX_GROUPS: usize = 24;
 
     pub(super) fn read(message: &Message<'_>) -> Result<Self, Malformed> {
         let missing = Malformed("a Hello lacks its originator, sequence number or validity");
+        let standing: Option<Standing> = message.field(STANDING)?;
+        let mut neighbors = message.table::<LinkState>(Role::Neighbor, Self::MAX_NEIGHBORS)?;
+        for (_, state) in &mut neighbors {
+            state.standing = standing.map(|_| state.standing.unwrap_or_default());
+        }
         Ok(Self {
             originator: message.header.originator.ok_or(missing)?,
             sequence: Sequence(message.header.sequence.ok_or(missing)?),
@@ -86,7 +180,9 @@ impl Hello {
             starting: message.flag(STARTING),
             battery: message.field(BATTERY)?,
             bandwidth_in_use: message.field(BANDWIDTH_IN_USE)?,
-            neighbors: message.table(Role::Neighbor, Self::MAX_NEIGHBORS)?,
+            standing,
+            neighbors,
+            groups: message.table(Role::Group, Self::MAX_GROUPS)?,
         })
     }
 
@@ -105,7 +201,9 @@ impl Hello {
         writer.flag(STARTING, self.starting);
         writer.field(BATTERY, self.battery);
         writer.field(BANDWIDTH_IN_USE, self.bandwidth_in_use);
+        writer.field(STANDING, self.standing);
         writer.table(Role::Neighbor, &self.neighbors);
+        writer.table(Role::Group, &self.groups);
         writer.finish()
     }
 }

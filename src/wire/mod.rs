@@ -1,6 +1,7 @@
 //! RFC 5444, and our messages on top of it. `docs/wire-format.md` gives the layouts.
 
 mod branch;
+mod detour;
 mod fields;
 mod hello;
 mod query;
@@ -13,8 +14,9 @@ pub mod tests;
 pub mod tree;
 
 pub use branch::{Branch, Service, Ticks};
+pub use detour::Detour;
 pub use fields::{Sequence, Session};
-pub use hello::{Hello, LinkState};
+pub use hello::{Grade, Hello, Interest, LinkState, Standing};
 pub use query::{FuzzyFields, JoinQuery};
 pub use repair::{RouteError, RouteRequest};
 pub use reply::JoinReply;
@@ -58,6 +60,7 @@ messages!(
     Hello,
     RouteError,
     RouteRequest,
+    Detour,
     SourceRequest,
     JoinRequest,
     JoinOffer,

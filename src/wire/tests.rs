@@ -88,11 +88,28 @@ prop_compose! {
 
 prop_compose! {
     fn hello(v6: bool)(
-        originator in host(v6), sequence: u16, validity in duration(), protocol in 0..3u8, flags: [bool; 3], battery: Option<u8>,
-        bandwidth_in_use: Option<u32>, neighbors in vec((host(v6), any::<[bool; 2]>(), 0..16u8), 0..=Hello::MAX_NEIGHBORS),
+        originator in host(v6), sequence: u16, validity in duration(), protocol in 0..4u8, flags: [bool; 3], battery: Option<u8>,
+        bandwidth_in_use: Option<u32>, own in option::of(standing()),
+        neighbors in vec((host(v6), any::<[bool; 2]>(), 0..16u8, 0..4usize, standing()), 0..=Hello::MAX_NEIGHBORS),
+        groups in vec((session(v6), any::<[bool; 2]>()), 0..3),
     ) -> Hello {
-        let neighbors = neighbors.into_iter().map(|(address, [symmetric, relay], reception)| (address, LinkState { symmetric, relay, reception })).collect();
-        Hello { originator, sequence: Sequence(sequence), validity, protocol, selects_relays: flags[0], partial: flags[1], starting: flags[2], battery, bandwidth_in_use, neighbors }
+        let neighbors = neighbors.into_iter().map(|(address, [symmetric, relay], reception, grade, standing)| {
+            (address, LinkState { symmetric, relay, reception, grade: Grade::ALL[grade], standing: own.and(Some(standing)) })
+        }).collect();
+        let groups = groups.into_iter().map(|(of, [is_wanted, sender_listens])| (of.group, Interest { version: of.sequence, is_wanted, sender_listens })).collect();
+        Hello { originator, sequence: Sequence(sequence), validity, protocol, selects_relays: flags[0], partial: flags[1], starting: flags[2], battery, bandwidth_in_use, standing: own, neighbors, groups }
+    }
+}
+
+prop_compose! {
+    fn standing()(is_relay: bool, priority in 0..128u8) -> Standing {
+        Standing { is_relay, priority }
+    }
+}
+
+prop_compose! {
+    fn detour(v6: bool)(session in session(v6), hop_limit: u8, duration in duration(), ends_tree: bool, suspects in vec(host(v6), 0..3)) -> Detour {
+        Detour { session, hop_limit, duration, ends_tree, suspects }
     }
 }
 
@@ -107,6 +124,7 @@ pub fn message(v6: bool) -> impl Strategy<Value = Message> {
         query(v6).prop_map(Message::from),
         reply(v6).prop_map(Message::from),
         hello(v6).prop_map(Message::from),
+        detour(v6).prop_map(Message::from),
         tree::strategies::message(v6),
         error.prop_map(|(session, hop_limit, next_hop, refused)| RouteError {
             session,

@@ -6,6 +6,7 @@ use std::time::Duration;
 use netns_testbed::{
     GROUP_V4, Impairment, Mesh, PATIENCE, Result, Stream, Topology, require, wait_until,
 };
+use serde_json::Value;
 
 use crate::probe::{QUIET, entry, join, total, wait_two_way};
 use crate::support;
@@ -23,49 +24,69 @@ fn time_kept_waiting(mesh: &Mesh) -> Result<Duration> {
     of_each.sum()
 }
 
-/// Every cut is held to it. The time for which a busy machine stalls the daemons is not theirs.
-#[test]
-fn a_cut_link_costs_at_most_half_a_second_of_a_stream() -> Result {
+/// Streams 50 packets a second, and cuts one link of the stream's path after another. Each cut may cost
+/// a fifth of a second. The time for which a busy machine stalls the daemons is not theirs.
+///
+/// `cuts` count the links from the listener's end.
+fn cuts_cost_little(
+    topology: Topology,
+    settings: &str,
+    [source, member]: [usize; 2],
+    cuts: &[usize],
+) -> Result {
     const RATE: u32 = 50;
-    require!();
-    let mesh = support::start(Topology::diamond(), ADAPTIVE)?;
+    let mesh = support::start(topology, settings)?;
     wait_two_way(&mesh)?;
-    let listener = join(mesh.node(3), GROUP_V4)?;
-    let _sender = mesh
-        .node(0)
-        .start_sending(Stream::to(GROUP_V4).count(6000).rate(RATE))?;
-    for end in [3, 0, 3] {
-        let before = listener.wait_for(listener.arrivals().len() + 100)?.received;
-        let upstream = entry(mesh.node(3), "flows", GROUP_V4)?["upstream"].clone();
-        let relay = if upstream == mesh.node(1).ipv4().to_string() {
-            1
-        } else {
-            2
-        };
+    let listener = join(mesh.node(member), GROUP_V4)?;
+    let _sender = (mesh.node(source)).start_sending(Stream::to(GROUP_V4).count(6000).rate(RATE))?;
+    let upstream_of = |node: usize| -> Result<usize> {
+        let upstream = entry(mesh.node(node), "flows", GROUP_V4)?["upstream"].clone();
+        let found = mesh
+            .nodes()
+            .find(|other| upstream == other.ipv4().to_string());
+        Ok(found.expect("an upstream").number())
+    };
+    for &links_up in cuts {
+        let before = listener.wait_for(listener.arrivals().len() + 150)?.received;
+        let below = (0..links_up).try_fold(member, |node, _| upstream_of(node))?;
+        let above = upstream_of(below)?;
         let waited_before = time_kept_waiting(&mesh)?;
-        mesh.cut(relay, end)?;
-        listener.wait_for(listener.arrivals().len() + 25)?;
+        mesh.cut(above, below)?;
+        listener.wait_for(listener.arrivals().len() + 75)?;
         let arrivals = &listener.arrivals()[before - 1..];
         let span = arrivals[arrivals.len() - 1].number - arrivals[0].number + 1;
         let lost = span - arrivals.len() as u32;
         let stalled = time_kept_waiting(&mesh)? - waited_before;
-        println!("cutting {relay} from {end} lost {lost} packets; daemons stalled {stalled:.0?}");
-        assert!(Duration::from_secs(lost.into()) / RATE <= Duration::from_millis(500) + stalled);
-        mesh.restore(relay, end)?;
-        // The link is of use again once it is off the blacklist.
-        wait_until(PATIENCE, || {
-            let neighbors = [
-                mesh.node(3).show("neighbors")?,
-                mesh.node(relay).show("neighbors")?,
-            ];
-            Ok(neighbors
-                .iter()
-                .flat_map(|all| all.as_array())
-                .flatten()
-                .all(|neighbor| neighbor["blacklisted"] == false))
-        })?;
+        println!("cutting {above} from {below} lost {lost} packets; daemons stalled {stalled:.0?}");
+        assert!(Duration::from_secs(lost.into()) / RATE <= Duration::from_millis(200) + stalled);
+        mesh.restore(above, below)?;
+        // The link is of use again once each end has heard the other.
+        for (node, other) in [(above, below), (below, above)] {
+            let is_back = |neighbor: &Value| {
+                neighbor["address"] == mesh.node(other).ipv4().to_string()
+                    && neighbor["blacklisted"] == false
+                    && neighbor["last_heard_s"].as_f64() < Some(0.5)
+            };
+            wait_until(PATIENCE, || {
+                Ok((mesh.node(node).show("neighbors")?.as_array())
+                    .is_some_and(|all| all.iter().any(is_back)))
+            })?;
+        }
     }
     Ok(())
+}
+
+fn a_cut_in_a_diamond_costs_at_most_a_fifth_of_a_second(settings: &str) -> Result {
+    cuts_cost_little(Topology::diamond(), settings, [0, 3], &[0, 1])
+}
+
+both_forwarders!(a_cut_in_a_diamond_costs_at_most_a_fifth_of_a_second);
+
+/// The grid of `scripts/demo`, where the way round a cut takes new relays.
+#[test]
+fn a_cut_in_a_grid_costs_at_most_a_fifth_of_a_second() -> Result {
+    require!();
+    cuts_cost_little(Topology::grid(5, 5), ADAPTIVE, [10, 14], &[0, 2])
 }
 
 fn delivered_over_lossy_links(variant: &str) -> Result<usize> {

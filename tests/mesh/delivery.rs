@@ -92,8 +92,9 @@ fn tshark_decodes_the_control_traffic() -> Result {
     for group in [GROUP_V4, GROUP_V6] {
         let listener = join(mesh.node(2), group)?;
         frames.extend(wire.heard());
-        mesh.node(0).send(Stream::to(group).count(1))?;
-        listener.wait_for(1)?;
+        // This is enough to be given a tree.
+        mesh.node(0).send(Stream::to(group).count(20))?;
+        listener.wait_for(20)?;
         listener.wait_quiet(QUIET)?;
         frames.extend(wire.heard());
     }

@@ -6,6 +6,7 @@ use netns_testbed::{
     GROUP_V4, GROUP_V6, Lan, Listener, Mesh, Node, PATIENCE, Result, Stream, Subscription,
     Topology, require, wait_until,
 };
+use serde_json::Value;
 
 use crate::probe::{PATIENT_SOURCE, QUIET, Wire, entry, expect_all, group, wait_wanted, wait_why};
 use crate::support;
@@ -219,12 +220,24 @@ fn a_source_specific_listener_pulls_only_its_source() -> Result {
         let listener =
             listener.listen(Subscription::to(group).only_from(wanted.address_for(group)))?;
         wait_wanted(gateway, group)?;
-        let _other = other.start_sending(endless(group))?;
+        let sender = other.start_sending(endless(group))?;
         wanted.send(Stream::to(group))?;
         expect_all(&listener, 100)?;
         wait_why(gateway, group, "source-filtered")?;
+        // The backbone knows only groups, so it is the other source's tree that leaves the gateway out.
+        wait_until(PATIENCE, || {
+            let flows = mesh.node(3).show("flows")?;
+            let is_shut = |flow: &Value| {
+                flow["source"] == other.address_for(group).to_string()
+                    && flow["group"] == group.to_string()
+                    && flow["way"] == "tree"
+            };
+            Ok(flows.as_array().is_some_and(|all| all.iter().any(is_shut)))
+        })?;
+        let (relayed, sent) = (mesh.node(3).frames()?.data.frames, sender.sent());
+        wait_until(PATIENCE, || Ok(sender.sent() >= sent + 50))?;
+        assert_eq!(mesh.node(3).frames()?.data.frames, relayed);
     }
-    assert_eq!(mesh.node(3).frames()?.data.frames, 0);
     Ok(())
 }
 

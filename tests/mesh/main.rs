@@ -8,12 +8,14 @@ mod support;
 
 mod adaptive;
 mod auth;
+mod backbone;
 mod bench;
 mod clients;
 mod delivery;
 mod hostile;
 mod hosts;
 mod lans;
+mod older;
 mod operation;
 mod order;
 mod package;

@@ -68,6 +68,22 @@ pub fn wait_two_way(mesh: &Mesh) -> Result {
     })
 }
 
+/// Waits until the flow travels its way for this `reason`.
+pub fn wait_reason(node: Node, group: IpAddr, reason: &str) -> Result {
+    wait_until(PATIENCE, || {
+        Ok(entry(node, "flows", group)?["way_reason"] == reason)
+    })
+}
+
+/// Waits until every node's backbone has heard that the group has a listener.
+pub fn wait_known(mesh: &Mesh, group: IpAddr) -> Result {
+    mesh.nodes().try_for_each(|node| {
+        wait_until(PATIENCE, || {
+            Ok(entry(node, "groups", group)?["mesh_listens"] == true)
+        })
+    })
+}
+
 /// Waits until `why` gives the finding `code`, and returns all that it says.
 #[track_caller]
 pub fn wait_why(node: Node, group: IpAddr, code: &str) -> Result<String> {

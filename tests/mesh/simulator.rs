@@ -7,13 +7,19 @@ use std::time::Duration;
 use netns_testbed::{GROUP_V4, PATIENCE, Result, Stream, Topology, require, wait_until};
 use serde_json::Value;
 
+use crate::probe::total;
 use crate::support::start;
 
 const RANGE: f64 = 250.0;
 const PACKETS: usize = 40;
 /// One query serves the whole stream. Each further one may add a relay where two paths are equal.
-const SETTINGS: &str =
-    "refresh-interval = \"60s\"\nsource-timeout = \"120s\"\nhello-interval = \"0s\"\n";
+const ONE_QUERY: &str = "refresh-interval = '60s'\nsource-timeout = '120s'\nhello-interval = '0s'";
+/// For the variants that elect relays. The stream begins after so many Hellos in each family.
+const HELLOS: &str = "hello-interval = '250ms'";
+const HELLOS_TO_SETTLE: u64 = 12;
+/// Payloads that `adaptive` keeps on the backbone, and that it builds a tree for.
+const SMALL: usize = 64;
+const LARGE: usize = 1200;
 
 /// Node 0 sends.
 struct Field {
@@ -26,6 +32,7 @@ struct Outcome {
     relays: u64,
     data_frames: u64,
     delivered: u64,
+    has_queried: bool,
 }
 
 impl Field {
@@ -39,7 +46,7 @@ impl Field {
         Topology::new(count, pairs.filter(in_range))
     }
 
-    fn between_daemons(&self, settings: &str) -> Result<Outcome> {
+    fn between_daemons(&self, settings: &str, size: usize) -> Result<Outcome> {
         let mesh = start(self.topology(), settings)?;
         let listeners = self
             .members
@@ -55,8 +62,17 @@ impl Field {
                     .contains(&GROUP_V4.to_string()))
             })?;
         }
-        mesh.node(0)
-            .send(Stream::to(GROUP_V4).count(PACKETS as u32).rate(10))?;
+        for node in mesh.nodes().filter(|_| settings.contains(HELLOS)) {
+            wait_until(PATIENCE, || {
+                Ok(total(node, "control", "hellos_sent")? >= 2 * HELLOS_TO_SETTLE)
+            })?;
+        }
+        (mesh.node(0)).send(
+            Stream::to(GROUP_V4)
+                .count(PACKETS as u32)
+                .rate(10)
+                .size(size),
+        )?;
         let mut delivered = 0;
         for listener in &listeners {
             listener.wait_for(PACKETS)?;
@@ -67,16 +83,17 @@ impl Field {
             relays: frames[1..].iter().filter(|&&sent| sent > 0).count() as u64,
             data_frames: frames.iter().sum(),
             delivered,
+            has_queried: total(mesh.node(0), "control", "queries_originated")? > 0,
         })
     }
 
     /// Every node senses every other, so that there is no hidden terminal, as on the testbed.
-    fn simulated(&self, settings: &str) -> Result<Outcome> {
+    fn simulated(&self, settings: &str, size: usize) -> Result<Outcome> {
         let Self { positions, members } = self;
         let scenario = format!(
-            "duration = '6s'\nmobility.positions = {positions:?}\n\
+            "duration = '13s'\nmobility.positions = {positions:?}\n\
              radio = {{ model = 'two-ray', range = {RANGE}, sense-range = 5000 }}\n\
-             [[flow]]\ngroup = '{GROUP_V4}'\nsource = 0\nmembers = {members:?}\nrate = 10\npayload = 512\n\
+             [[flow]]\ngroup = '{GROUP_V4}'\nsource = 0\nmembers = {members:?}\nrate = 10\npayload = {size}\nstart = '8s'\n\
              [router]\n{settings}"
         );
         let file = tempfile::NamedTempFile::new()?;
@@ -90,17 +107,29 @@ impl Field {
             relays: count("relays"),
             data_frames: count("data_frames"),
             delivered: count("delivered"),
+            has_queried: results["router"]["queries_originated"] != 0,
         })
     }
 
     fn assert_agreement(&self, variant: &str, relays: u64) -> Result {
-        let settings = format!("variant = \"{variant}\"\n{SETTINGS}");
-        let real = self.between_daemons(&settings)?;
-        assert_eq!(self.simulated(&settings)?, real);
+        let settings = format!("variant = '{variant}'\n{ONE_QUERY}");
+        self.assert_agreement_with(&settings, 512, relays, variant == "odmrp")
+    }
+
+    fn assert_agreement_with(
+        &self,
+        settings: &str,
+        size: usize,
+        relays: u64,
+        has_queried: bool,
+    ) -> Result {
+        let real = self.between_daemons(settings, size)?;
+        assert_eq!(self.simulated(settings, size)?, real);
         let expected = Outcome {
             relays,
             data_frames: (relays + 1) * PACKETS as u64,
             delivered: (self.members.len() * PACKETS) as u64,
+            has_queried,
         };
         assert_eq!(real, expected);
         Ok(())
@@ -131,6 +160,16 @@ const TREE: Field = Field {
     members: &[3, 4, 5],
 };
 
+/// A new flow goes to every neighbour for a moment. With all ends listening, its length does not matter.
+const FULL_DIAMOND: Field = Field {
+    members: &[1, 2, 3],
+    ..DIAMOND
+};
+const FULL_TREE: Field = Field {
+    members: &[3, 5, 7],
+    ..TREE
+};
+
 #[test]
 fn on_a_line() -> Result {
     require!();
@@ -153,4 +192,29 @@ fn on_a_tree() -> Result {
 fn on_a_flooded_tree() -> Result {
     require!();
     TREE.assert_agreement("flood", 7)
+}
+
+#[test]
+fn on_the_backbone() -> Result {
+    require!();
+    let settings = format!("variant = 'adaptive'\n{HELLOS}");
+    LINE.assert_agreement_with(&settings, SMALL, 3, false)?;
+    FULL_DIAMOND.assert_agreement_with(&settings, SMALL, 2, false)?;
+    FULL_TREE.assert_agreement_with(&settings, SMALL, 4, false)
+}
+
+/// The testbed's links have no radio driver, so its daemons would send no unicast frames.
+#[test]
+fn on_a_flow_that_moves_to_its_tree() -> Result {
+    require!();
+    let settings = format!("variant = 'adaptive'\nunicast-frames = false\n{HELLOS}");
+    FULL_TREE.assert_agreement_with(&settings, LARGE, 4, true)
+}
+
+#[test]
+fn on_the_relays_of_smf() -> Result {
+    require!();
+    let settings = format!("variant = 'smf'\n{HELLOS}");
+    DIAMOND.assert_agreement_with(&settings, SMALL, 2, false)?;
+    TREE.assert_agreement_with(&settings, SMALL, 4, false)
 }

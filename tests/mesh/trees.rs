@@ -95,7 +95,8 @@ fn four_hops(variant: &str, forwarder: &str) -> Result {
             })?;
         }
     }
-    let streams = [GROUP_V4, GROUP_V6].map(|group| Stream::to(group).count(500).rate(200));
+    // An emulated machine must keep up with both streams, and with the burst of their held packets.
+    let streams = [GROUP_V4, GROUP_V6].map(|group| Stream::to(group).count(500).rate(100));
     for sender in streams.map(|stream| mesh.node(0).start_sending(stream)) {
         sender?.finish()?;
     }

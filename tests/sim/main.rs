@@ -2,8 +2,10 @@
 
 mod bad_input;
 mod browser;
+mod never_worse;
 mod ns3;
 mod outputs;
+mod workloads;
 
 use std::fs;
 use std::process::{Command, Output};

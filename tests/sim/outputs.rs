@@ -100,12 +100,12 @@ fn every_shipped_scenario_runs_its_own_sweep() {
             .unwrap()
             .map(|file| file.unwrap().path());
         for path in files.filter(|path| path.extension().is_some_and(|end| end == "toml")) {
-            let sweep = json(&[
-                "sweep",
-                path.to_str().unwrap(),
-                "--seeds=1",
-                "--set=duration=5s",
-            ]);
+            let mut args = vec!["sweep", path.to_str().unwrap(), "--seeds=1"];
+            // The workloads' flows start at their own times, all through the run.
+            if !path.parent().unwrap().ends_with("workloads") {
+                args.push("--set=duration=5s");
+            }
+            let sweep = json(&args);
             let cases = sweep["scenarios"][0]["cases"].as_array().unwrap();
             assert!(cases.len() > 1, "{path:?}");
             assert!(

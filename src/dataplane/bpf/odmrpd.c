@@ -206,8 +206,14 @@ static __noinline int from_local(struct __sk_buff *skb, struct packet *p, const 
 		__sync_fetch_and_add(&state->forwarded, p->segments);
 	if (rule->entry_mesh & ~own)
 		clone_to(skb, node, rule->entry_mesh & ~own, rule->unicast[0].used ? MARK_UNICAST : 0);
+
+	/* On the backbone it takes a short wait. On a tree it takes none, but stays behind any that did. */
+	bool waits = interface->paced && !interface->lan && (rule->second_look || state->departure > p->now);
+
+	if (waits)
+		pace(skb, &p->flow, rule, rule->second_look ? 0 : MARK_ADDRESSED);
 	if (rule->unicast[0].used)
-		address_to_neighbors(skb, rule, interface->id, 0);
+		address_to_neighbors(skb, rule, interface->id, waits ? MARK_PACE : 0);
 	return TC_ACT_UNSPEC;
 }
 

@@ -65,7 +65,10 @@ impl Bench<'_> {
 
     fn use_backbone(&mut self, backbone: Backbone, needy: NeighborSet) {
         self.path.set_backbone(self.family(), Some(backbone));
-        (self.path).forward_others(self.family(), Some(Forwarding::on_backbone(needy)));
+        (self.path).forward_others(
+            self.family(),
+            Some(Forwarding::on_backbone(needy, Duration::ZERO)),
+        );
     }
 
     /// Each sender's broadcast covers itself, and so many quarters of node 4.
@@ -483,7 +486,10 @@ fn gateway(forwarder: ForwarderChoice) -> Result {
         let relay_nothing = Forwarding::broadcast(Gate::Open, InterfaceSet::NONE, Duration::ZERO);
         bench.flow.source = host.ipv4().into();
         for (others, nth) in [
-            (Forwarding::on_backbone(NeighborSet::NONE), 0),
+            (
+                Forwarding::on_backbone(NeighborSet::NONE, Duration::ZERO),
+                0,
+            ),
             (relay_nothing, 1),
         ] {
             bench.path.forward_others(Family::V4, Some(others));

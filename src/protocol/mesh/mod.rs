@@ -10,7 +10,7 @@ mod odmrp;
 mod registry;
 mod strategy;
 
-pub use odmrp::{Mesh, plain};
+pub use odmrp::{Mesh, TreeState, plain};
 pub use registry::{Mechanism, Need, check_mechanisms, needs};
 pub use strategy::{Admission, QueryFilter, Refresh, Repair, UpstreamChoice};
 

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::{Channel, Neighbor};
+use crate::protocol::load::Load;
 use crate::protocol::node::Node;
 use crate::protocol::{Link, Settings};
 
@@ -72,6 +73,11 @@ pub fn broadcast_airtime(node: &Node, ip_length: u64) -> f64 {
 }
 
 impl Node {
+    /// Whether the channel would be busy even without the flow whose load is `own`.
+    pub fn is_busy_besides(&self, own: &Load) -> bool {
+        self.load.busy_besides(own, self.now) > self.settings.adaptive.busy_share
+    }
+
     pub fn is_fading(&self) -> bool {
         self.neighbors.channel() == Channel::Fading
     }

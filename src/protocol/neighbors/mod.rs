@@ -1,6 +1,7 @@
 //! The nodes that this one hears, and what is known of each link.
 
 mod airtime;
+pub mod ecds;
 mod history;
 mod mpr;
 mod signal;
@@ -15,7 +16,8 @@ pub use signal::SignalHistory;
 
 use super::rate_limit::Bucket;
 use super::{BitRate, Link, LinkReading, NeighborView, Time};
-use crate::wire::Hello;
+use crate::wire::{Grade, Hello, LinkState, Standing};
+use ecds::Name;
 use history::History;
 
 /// How long a neighbour that sends no Hellos is remembered. Its silence says nothing of the link.
@@ -42,6 +44,12 @@ pub struct Neighbor {
     pub is_relay: bool,
     pub other_protocol: bool,
     pub queries: Bucket,
+    /// It takes no part in the backbone, and so relays and joins only after a query.
+    pub needs_queries: bool,
+    /// What this node's last Hello said of the link, if it grades links.
+    pub grade: Option<Grade>,
+    /// When its copies of a flow were found to have stopped.
+    pub suspected_at: Option<Time>,
     data_loss: Option<f64>,
 }
 
@@ -50,19 +58,39 @@ pub struct Neighbor {
 pub struct Heard {
     pub identity: IpAddr,
     at: Time,
-    validity: Duration,
+    pub validity: Duration,
     history: History,
     /// The share of our packets that reach it. `None` if it does not hear us.
     pub hears_us: Option<f64>,
     /// It has chosen multipoint relays, knows us, and did not choose us.
     pub passes_us_over: bool,
     /// Its symmetric neighbours, sorted.
-    pub neighbors: Vec<IpAddr>,
+    pub links: Vec<(IpAddr, LinkState)>,
+    pub standing: Option<Standing>,
+    /// Those that it listens to.
+    pub groups: Vec<IpAddr>,
     pub battery: Option<f64>,
     pub bandwidth_in_use: BitRate,
 }
 
+impl Heard {
+    pub fn link_to(&self, address: IpAddr) -> Option<LinkState> {
+        let place =
+            (self.links).binary_search_by_key(&Name::from(address), |(other, _)| (*other).into());
+        Some(self.links[place.ok()?].1)
+    }
+}
+
 impl Neighbor {
+    pub fn standing(&self) -> Option<Standing> {
+        self.hello.as_ref()?.standing
+    }
+
+    /// Whether its copies of a flow have stopped, and nothing has been heard of it since.
+    pub fn is_suspect(&self) -> bool {
+        self.suspected_at >= Some(self.last_heard)
+    }
+
     pub fn is_symmetric(&self) -> bool {
         self.hello
             .as_ref()
@@ -116,13 +144,10 @@ impl Neighbor {
             Some(old) if hello.partial => (old.hears_us, old.passes_us_over),
             _ => (None, false),
         };
-        let mut neighbors: Vec<IpAddr> = hello
-            .neighbors
-            .iter()
-            .filter(|(_, state)| state.symmetric)
-            .map(|(address, _)| *address)
-            .collect();
-        neighbors.sort_unstable();
+        let mut links = hello.neighbors.clone();
+        links.retain(|(_, state)| state.symmetric);
+        links.sort_unstable_by_key(|(address, _)| Name::from(*address));
+        let listened = (hello.groups.iter()).filter(|(_, interest)| interest.sender_listens);
         if us.is_some() {
             self.blacklisted_until = Time::default();
         }
@@ -137,7 +162,9 @@ impl Neighbor {
             passes_us_over: us.map_or(old_passes_us_over, |state| {
                 hello.selects_relays && state.symmetric && !state.relay
             }),
-            neighbors,
+            links,
+            standing: hello.standing,
+            groups: listened.map(|(group, _)| *group).collect(),
             battery: hello
                 .battery
                 .map(|percent| f64::from(percent.min(100)) / 100.0),
@@ -234,7 +261,7 @@ impl Neighbors {
             neighbor.hear(hello, ours);
         }
         if let Some(hello) = neighbor.hello.as_mut().filter(|_| count > MAX_LISTS) {
-            hello.neighbors = Vec::new();
+            hello.links = Vec::new();
         }
         let expires = neighbor.expires();
         self.sweep_at = Some(self.sweep_at.map_or(expires, |at| at.min(expires)));

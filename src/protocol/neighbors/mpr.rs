@@ -32,7 +32,8 @@ pub fn select_relays(
         let beyond = neighbor
             .hello
             .iter()
-            .flat_map(|hello| &hello.neighbors)
+            .flat_map(|hello| &hello.links)
+            .map(|(address, _)| address)
             .filter(|a| !one_hop.contains(a) && !is_us(**a));
         let reach = beyond.map(|address| {
             let number = *numbers.entry(*address).or_insert(offers.len());

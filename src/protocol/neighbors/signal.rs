@@ -12,6 +12,8 @@ use crate::protocol::{Dbm, Time};
 const MAX_SAMPLES: usize = 32;
 /// In seconds.
 const SLOPE_WINDOW: f64 = 2.5;
+/// In seconds. Over less, one step of a reading would pass for a fast fall.
+const LEAST_TREND_SPAN: f64 = 1.0;
 /// Nodes turn, so any signal is taken to fall at this share of the usual rate at least.
 const LEAST_FALL: f64 = 0.3;
 /// In dB. A smaller fall may be one step of the reading.
@@ -27,6 +29,8 @@ pub struct SignalHistory {
     mean: f64,
     /// In dB a second, over the last few samples.
     slope: Option<f64>,
+    /// The same over all the samples, if they span enough time to tell.
+    trend: Option<f64>,
     /// The dB by which the samples stray from their line.
     noise: Option<f64>,
 }
@@ -46,6 +50,10 @@ impl SignalHistory {
         self.mean = points.iter().map(|(_, dbm)| dbm).sum::<f64>() / points.len() as f64;
         let since = points[points.len() - 1].0 - SLOPE_WINDOW;
         self.slope = Line::fit(&points[points.partition_point(|(t, _)| *t < since)..])
+            .map(|line| line.slope);
+        let is_long = points[points.len() - 1].0 >= LEAST_TREND_SPAN;
+        self.trend = Line::fit(&points)
+            .filter(|_| is_long)
             .map(|line| line.slope);
         // Each sample against the mean of the two beside it, which leaves out any steady rise or fall.
         let strays = points.windows(3).map(|three| {
@@ -69,6 +77,14 @@ impl SignalHistory {
 
     pub fn slope(&self) -> Option<f64> {
         self.slope
+    }
+
+    pub fn trend(&self) -> Option<f64> {
+        self.trend
+    }
+
+    pub fn last(&self) -> Option<(Time, Dbm)> {
+        self.samples.back().copied()
     }
 
     pub fn mean(&self) -> Option<f64> {

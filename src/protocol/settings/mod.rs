@@ -144,6 +144,16 @@ impl Settings {
         self.all_needs().any(|one| one == need)
     }
 
+    /// The backbone needs Hellos. It would also carry flows that admission has refused, and it has
+    /// its own use for the groups' rules.
+    pub fn has_backbone(&self) -> bool {
+        self.variant == Variant::Adaptive
+            && self.adaptive.backbone
+            && !self.hello_interval.is_zero()
+            && self.admission == plain::ADMIT_ALL
+            && self.forwarding_flag == ForwardingFlag::Flow
+    }
+
     /// How long routes and forwarders last, when the next query is due in `interval`.
     pub fn membership_time(&self, interval: Duration) -> Duration {
         let intervals = match self.forwarding_timeout {

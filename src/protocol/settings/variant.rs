@@ -16,6 +16,7 @@ named_enum! {
     pub enum Variant {
         Odmrp = "odmrp",
         Flood = "flood",
+        Smf = "smf",
         Fuzzy = "fuzzy",
         Feedback = "feedback",
         Fnrlp = "fnrlp",
@@ -35,6 +36,7 @@ named_enum! {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum EngineKind {
     Flood,
+    Smf,
     Mesh,
     SourceTree,
     SharedTree,
@@ -57,6 +59,7 @@ impl EngineKind {
                 Need::Readings,
                 Need::Hellos("multipoint relays are chosen"),
             ],
+            Self::Smf => &[Need::Hellos("relays are elected")],
             Self::SharedTree => &[Need::Hellos("broken branches are seen")],
         }
     }
@@ -66,6 +69,7 @@ impl Variant {
     pub fn engine(self) -> EngineKind {
         match self {
             Self::Flood => EngineKind::Flood,
+            Self::Smf => EngineKind::Smf,
             Self::Emcr => EngineKind::SourceTree,
             Self::Maodv => EngineKind::SharedTree,
             _ => EngineKind::Mesh,
@@ -87,7 +91,7 @@ impl Settings {
             ..base.clone()
         };
         match variant {
-            Variant::Odmrp => base,
+            Variant::Odmrp | Variant::Smf => base,
             Variant::Flood => Self {
                 hello_interval: Duration::ZERO,
                 ..base

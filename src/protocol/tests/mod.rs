@@ -2,6 +2,7 @@
 
 mod adaptive;
 mod auth;
+mod backbone;
 mod limits;
 mod net;
 mod odmrp;

@@ -49,6 +49,8 @@ pub struct Host {
     pub notices: Vec<Notice>,
     pub flows: BTreeMap<Flow, Forwarding>,
     pub groups: BTreeMap<IpAddr, Forwarding>,
+    others: Option<Forwarding>,
+    backbone: Option<Backbone>,
     /// Every control packet that it has sent.
     pub sent: Vec<Vec<u8>>,
     pub data_frames: usize,
@@ -56,6 +58,28 @@ pub struct Host {
     pub received: usize,
     counters: BTreeMap<Flow, FlowCounters>,
     held: BTreeMap<Flow, usize>,
+}
+
+impl Host {
+    fn rule(&self, flow: Flow) -> Option<&Forwarding> {
+        let shared = self.groups.get(&flow.group).or(self.others.as_ref());
+        self.flows.get(&flow).or(shared)
+    }
+
+    fn sender(&self, node: usize) -> Option<&Sender> {
+        let mut senders = self.backbone.as_ref()?.senders.iter();
+        senders.find(|sender| sender.link == link(node))
+    }
+
+    /// Whether a packet passes its second look, if it has to take one.
+    fn is_needed(&self, rule: &Forwarding, coverage: Coverage) -> bool {
+        let slots = self.backbone.as_ref().map(|table| table.slots);
+        (rule.second_look).is_none_or(|needy| {
+            !coverage
+                .lacking(needy & slots.unwrap_or_default())
+                .is_empty()
+        })
+    }
 }
 
 pub struct Net {
@@ -110,6 +134,8 @@ impl Net {
             notices: vec![],
             flows,
             groups,
+            others: None,
+            backbone: None,
             sent: vec![],
             data_frames: 0,
             received: 0,
@@ -158,7 +184,8 @@ impl Net {
                     host.groups.remove(&group);
                     host.groups.extend(rule.map(|rule| (group, rule)));
                 }
-                Action::ForwardOthers(..) | Action::Backbone(..) => {}
+                Action::ForwardOthers(_, rule) => host.others = rule,
+                Action::Backbone(_, table) => host.backbone = table,
                 Action::Notice(notice) => host.notices.push(notice),
             }
         }
@@ -242,7 +269,8 @@ impl Net {
 
     /// The source's application sends one packet.
     pub fn send(&mut self, source: usize, flow: Flow) {
-        if !self.hosts[source].flows.contains_key(&flow) {
+        let host = &self.hosts[source];
+        if !host.flows.contains_key(&flow) && host.others.is_none() {
             self.tell(source, Event::FlowStarted(flow));
         }
         self.count(source, flow, None, true);
@@ -261,36 +289,43 @@ impl Net {
         packets
     }
 
-    /// Carries one packet from `start` as far as the rules take it, in no time.
+    /// Carries one packet from `start` as far as the rules take it, in no time. Relays send in the
+    /// order of their least waits.
     fn spread(&mut self, start: usize, flow: Flow) {
-        let mut seen = BTreeSet::from([start]);
-        let mut senders = VecDeque::from([start]);
-        while let Some(sender) = senders.pop_front() {
+        let mut seen = BTreeMap::from([(start, Coverage::default())]);
+        let mut senders = VecDeque::from([(Duration::ZERO, start)]);
+        while let Some((at, sender)) = senders.pop_front() {
             let host = &mut self.hosts[sender];
-            let Some(rule) = host
-                .flows
-                .get(&flow)
-                .or(host.groups.get(&flow.group))
-                .cloned()
-            else {
+            let Some(rule) = host.rule(flow).cloned() else {
                 continue;
             };
-            match rule.gate {
-                Gate::Hold => *host.held.entry(flow).or_default() += 1,
-                Gate::Open if rule.interfaces.contains(WLAN) || address(sender) == flow.source => {
-                    host.data_frames += rule.unicast.len().max(1);
-                    for node in self
-                        .hearers(sender)
-                        .into_iter()
-                        .filter(|&n| rule.unicast.is_empty() || rule.unicast.contains(&link(n)))
-                    {
-                        let is_first = address(node) != flow.source && seen.insert(node);
-                        self.hosts[node].received += usize::from(is_first);
-                        self.count(node, flow, Some(link(sender)), is_first);
-                        senders.extend(is_first.then_some(node));
-                    }
+            if rule.gate == Gate::Hold {
+                *host.held.entry(flow).or_default() += 1;
+            }
+            let relays = rule.interfaces.contains(WLAN) && host.is_needed(&rule, seen[&sender]);
+            if rule.gate != Gate::Open || !relays && address(sender) != flow.source {
+                continue;
+            }
+            host.data_frames += rule.unicast.len().max(1);
+            let mut hearers = self.hearers(sender);
+            hearers.retain(|&node| rule.unicast.is_empty() || rule.unicast.contains(&link(node)));
+            for node in hearers {
+                let is_first = address(node) != flow.source && !seen.contains_key(&node);
+                let known = self.hosts[node].sender(sender).copied();
+                let reach = known
+                    .filter(|_| rule.unicast.is_empty())
+                    .map(|one| one.reach);
+                let coverage = seen.entry(node).or_default();
+                *coverage = *coverage + reach.unwrap_or_default();
+                self.hosts[node].received += usize::from(is_first);
+                self.count(node, flow, Some(link(sender)), is_first);
+                if is_first {
+                    let due = at + LATENCY + known.map_or(Duration::ZERO, |one| one.wait.least);
+                    senders.insert(
+                        senders.partition_point(|(other, _)| *other <= due),
+                        (due, node),
+                    );
                 }
-                _ => {}
             }
         }
     }
@@ -301,6 +336,7 @@ impl Net {
             (counters.packets, counters.bytes, counters.last_packet) =
                 (counters.packets + 1, counters.bytes + 540, self.now);
         }
+        counters.enters_here |= from.is_none();
         if let Some(link) = from {
             let copies = counters
                 .hops
@@ -339,17 +375,26 @@ impl Net {
             .unwrap()
     }
 
-    /// The nodes other than its source that would relay a flow.
+    /// The nodes other than its source that would relay a flow with no second look.
     pub fn relays(&self, source: usize) -> Vec<usize> {
         let relays = |host: &Host| {
-            host.flows
-                .get(&flow(source))
-                .or(host.groups.get(&GROUP))
-                .is_some_and(|rule| !rule.interfaces.is_empty())
+            let rule = host.rule(flow(source));
+            rule.is_some_and(|rule| !rule.interfaces.is_empty() && rule.second_look.is_none())
         };
         (0..self.hosts.len())
             .filter(|&n| n != source && relays(&self.hosts[n]))
             .collect()
+    }
+
+    /// Why `node` treats the flow of `source` as it does.
+    pub fn reason(&self, node: usize, source: usize) -> Reason {
+        self.snapshot(node).ways[&flow(source)]
+    }
+
+    /// The data frames that each node has sent since the last call.
+    pub fn take_frames(&mut self) -> Vec<usize> {
+        let frames = self.hosts.iter_mut().map(|host| &mut host.data_frames);
+        frames.map(std::mem::take).collect()
     }
 
     pub fn stats(&self, node: usize) -> Statistics {

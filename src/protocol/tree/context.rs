@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use super::Trees;
 use super::constraints::Gauge;
 use super::floods::Floods;
 use super::retransmit::Retransmitter;
 use super::state::Tree;
-use super::{Trees, is_routed};
 use crate::protocol::node::Node;
 use crate::protocol::timers::Timers;
 use crate::protocol::{BranchSettings, Flow, Link, Settings, Snapshot, Time};
@@ -175,7 +175,7 @@ impl<P: Protocol> Context<'_, P> {
 
     /// Follows every event. False if the entry is to be forgotten.
     pub fn settle(&mut self) -> bool {
-        if is_routed(self.node, self.tree.id.group) {
+        if self.node.routes_group(self.tree.id.group) {
             self.tend_branch();
             if !P::is_over(self) {
                 self.refresh_if_changed();

@@ -24,7 +24,7 @@ pub use maodv::Maodv;
 
 use super::engine::{Engine, LinkChange};
 use super::node::Node;
-use super::{Flow, FlowCounters, Link, Snapshot, Time, is_routable_group};
+use super::{Flow, FlowCounters, Link, Snapshot, Time};
 use crate::wire::Message;
 use crate::wire::tree::{Activation, Hop, HopAck, Reboot, Step, TreeId, TreeRefresh};
 use context::{Context, Protocol, Shared};
@@ -36,10 +36,6 @@ pub struct Trees<P> {
     trees: BTreeMap<TreeId, Tree<P>>,
     shared: Shared,
     has_told_of_reboot: bool,
-}
-
-fn is_routed(node: &Node, group: IpAddr) -> bool {
-    is_routable_group(group) && node.settings.policy(group).is_routed()
 }
 
 impl<P: Protocol> Trees<P> {
@@ -144,7 +140,7 @@ impl<P: Protocol> Engine for Trees<P> {
             (_, Some((id, hop))) if id.source.is_some() == P::IS_PER_SOURCE => (id, hop),
             _ => return node.heard_other_protocol(from),
         };
-        if !is_routed(node, id.group) {
+        if !node.routes_group(id.group) {
             return;
         }
         let ours = hop.filter(|hop| node.is_me(from.interface, hop.to));
@@ -201,7 +197,7 @@ impl<P: Protocol> Engine for Trees<P> {
             group,
             source: None,
         };
-        if !P::IS_PER_SOURCE && node.members.contains_key(&group) && is_routed(node, group) {
+        if !P::IS_PER_SOURCE && node.members.contains_key(&group) && node.routes_group(group) {
             self.ensure(node, shared);
         }
         let of_group = self.trees.range(shared..).map(|(id, _)| *id);

@@ -218,7 +218,7 @@ impl World<'_> {
         let Some(how) = self.treatment(node, flow).filter(sends) else {
             return;
         };
-        let wait = how.wait;
+        let (wait, is_on_backbone) = (how.wait, how.second_look.is_some());
         let mut receivers = [None; Forwarding::MAX_UNICAST];
         let listed = (how.unicast.iter())
             .map(|&link| node_of(link))
@@ -233,8 +233,11 @@ impl World<'_> {
             path.has_relayed = true;
             let jitter = self.random.random_range(0..=nanos(wait.jitter));
             (path.flow(flow)).depart_after(self.now, nanos(wait.least) + jitter)
+        } else if is_on_backbone {
+            let jitter = self.random.random_range(0..=nanos(wait.jitter));
+            (path.flow(flow)).depart_after(self.now, jitter)
         } else {
-            self.now
+            path.flow(flow).last_departure.max(self.now)
         };
         for &to in &receivers[..frames] {
             (self.agenda).add(departure, node, Step::Release { packet, to });

@@ -239,7 +239,12 @@ impl Delivery for Branches {
     }
 
     fn hear_query(&mut self, cx: &mut Context<'_>, from: Link, query: &JoinQuery) -> bool {
-        (query.branch.as_ref()).is_some_and(|branch| self.hear_branch(cx, from, branch))
+        let Some(branch) = &query.branch else {
+            // It has been restarted or reloaded as another variant, and has to be asked in every round.
+            self.service.take_if(|_| cx.route().asked == Some(from));
+            return false;
+        };
+        self.hear_branch(cx, from, branch)
     }
 
     fn hear_reply(&mut self, cx: &mut Context<'_>, from: Link, reply: &JoinReply) -> bool {

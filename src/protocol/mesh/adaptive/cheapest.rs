@@ -7,12 +7,11 @@
 use std::time::Duration;
 
 use super::USUAL_PACKET;
-use super::tactics::tactics;
+use super::tactics::{tactics, unicast_budget};
 use crate::protocol::mesh::odmrp::{Candidate, Context};
 use crate::protocol::mesh::strategy::{Duty, Metric, Observer, UpstreamChoice};
 use crate::protocol::mesh::{Mechanism, Need};
 use crate::protocol::neighbors::{Neighbor, broadcast_airtime};
-use crate::protocol::node::Node;
 use crate::protocol::{Forwarding, Link};
 use crate::wire::{JoinQuery, RouteRequest};
 
@@ -53,7 +52,8 @@ pub fn wire_price(price: f64) -> u16 {
 }
 
 /// What taking a flow over `link` adds, if `sharers` nodes take it from that neighbour.
-pub fn link_price(node: &Node, link: Link, sharers: usize) -> f64 {
+pub fn link_price(cx: &Context<'_>, link: Link, sharers: usize) -> f64 {
+    let node = &*cx.node;
     let Some(neighbor) = node.neighbors.get(link) else {
         return UNKNOWN_LINK;
     };
@@ -62,18 +62,19 @@ pub fn link_price(node: &Node, link: Link, sharers: usize) -> f64 {
     let shortfall = margin.map_or(0.0, |margin| SAFE_MARGIN - margin);
     let battery = neighbor.hello.as_ref().and_then(|hello| hello.battery);
     let drain = battery.map_or(0.0, |left| 1.0 - left / node.settings.adaptive.low_battery);
-    airtime_price(node, neighbor, sharers, delivery)
+    airtime_price(cx, neighbor, sharers, delivery)
         + LOSSY_LINK * (delivery.powi(-2) - 1.0)
         + WEAK_SIGNAL * shortfall.max(0.0)
         + FLAT_BATTERY * drain.max(0.0)
 }
 
-fn airtime_price(node: &Node, neighbor: &Neighbor, sharers: usize, delivery: f64) -> f64 {
+fn airtime_price(cx: &Context<'_>, neighbor: &Neighbor, sharers: usize, delivery: f64) -> f64 {
+    let node = &*cx.node;
     let broadcast = 1.0 / sharers as f64 / delivery;
     if !node.settings.unicast_frames || !neighbor.has_retries() {
         return broadcast;
     }
-    let broadcast = broadcast * tactics(node).unicast_budget;
+    let broadcast = broadcast * unicast_budget(cx);
     if sharers > Forwarding::MAX_UNICAST {
         return broadcast;
     }
@@ -94,7 +95,7 @@ pub fn price(cx: &Context<'_>, candidate: &Candidate) -> f64 {
     } else {
         1.0
     };
-    factor * (link_price(cx.node, candidate.link, sharers) + upstream / sharers as f64)
+    factor * (link_price(cx, candidate.link, sharers) + upstream / sharers as f64)
         + tactics.hop_price * hops
 }
 
@@ -128,7 +129,7 @@ impl UpstreamChoice for Cheapest {
             return Duration::ZERO;
         };
         let jitters = if cx.route().is_young() {
-            link_price(cx.node, upstream.link, 1).min(LONGEST_FIRST_WAIT)
+            link_price(cx, upstream.link, 1).min(LONGEST_FIRST_WAIT)
         } else {
             (WAIT_PER_PRICE * price(cx, upstream)).min(LONGEST_WAIT)
         };
@@ -146,7 +147,7 @@ impl UpstreamChoice for Cheapest {
     fn offer_wait(&self, cx: &Context<'_>, from: Link, request: &RouteRequest) -> Option<Duration> {
         let others = cx.route().downstream.keys().filter(|link| **link != from);
         let sharers = 1 + others.count();
-        let price = link_price(cx.node, from, sharers) + own_price(cx) / sharers as f64;
+        let price = link_price(cx, from, sharers) + own_price(cx) / sharers as f64;
         let is_wanted = (request.price).is_none_or(|to_beat| wire_price(price) < to_beat);
         let jitter = cx.node.settings.query_jitter;
         is_wanted.then(|| jitter.mul_f64(price.min(LONGEST_OFFER_WAIT)))

@@ -37,7 +37,7 @@ impl Handover {
         if is_settled
             && !cx.node.is_fading()
             && let Some(upstream) = cx.route().chosen()
-            && let now = link_price(cx.node, upstream.link, 1)
+            && let now = link_price(cx, upstream.link, 1)
             && now > RISE_FACTOR * self.last_price + RISE_FRAMES
         {
             let to_beat = wire_price(price(cx, upstream));
@@ -76,7 +76,7 @@ impl Observer for Handover {
         let was_idle = commit.is_first
             && cx.node.now - cx.route().heard_at > cx.node.settings.first_packet_wait;
         let is_old = was_idle || cx.route().chosen().is_some_and(|upstream| !upstream.fresh);
-        self.last_price = link_price(cx.node, commit.upstream, 1);
+        self.last_price = link_price(cx, commit.upstream, 1);
         if is_old && cx.node.is_failing(commit.upstream) {
             self.last_price = self.last_price.min(FAIR_PRICE);
         }

@@ -1,5 +1,6 @@
 //! The state of the channel round a node, and the tactics that the simulator found best in each.
 
+use crate::protocol::mesh::odmrp::Context;
 use crate::protocol::node::Node;
 
 /// How the mechanisms that price links behave.
@@ -16,7 +17,7 @@ pub struct Tactics {
 
 /// Retries are cheap, and mend the few collisions that there are.
 const QUIET: Tactics = Tactics {
-    unicast_budget: 2.5,
+    unicast_budget: 2.0,
     incumbent_factor: 0.85,
     hop_price: 0.02,
     target_loss_factor: 1.0,
@@ -27,13 +28,15 @@ const BUSY: Tactics = Tactics {
     target_loss_factor: 5.0,
     ..QUIET
 };
-/// A broadcast that several neighbours may catch beats retries to one. Every reading is noisy, and
+/// A flow that keeps the channel busy by itself meets few other frames, so its retries seldom collide.
+const LONE_FLOW_BUDGET: f64 = 1.5;
+/// Only flows with few listeners get trees, and retries serve those well. Every reading is noisy, and
 /// a node expects less loss than it gets, since the relays that it hears miss packets too.
 const FADING: Tactics = Tactics {
-    unicast_budget: 0.5,
+    unicast_budget: 2.0,
     incumbent_factor: 0.7,
     hop_price: 0.07,
-    target_loss_factor: 0.16,
+    target_loss_factor: 0.7,
 };
 
 /// By how much the share of time that the channel is in use exceeds `busy-share`.
@@ -52,5 +55,15 @@ pub fn tactics(node: &Node) -> &'static Tactics {
         &BUSY
     } else {
         &QUIET
+    }
+}
+
+/// How many broadcasts' worth of airtime a relay may spend on the unicast frames of this flow.
+pub fn unicast_budget(cx: &Context<'_>) -> f64 {
+    let (node, own) = (&*cx.node, &cx.route().traffic.load);
+    if is_busy(node) && !node.is_fading() && !node.is_busy_besides(own) {
+        LONE_FLOW_BUDGET
+    } else {
+        tactics(node).unicast_budget
     }
 }

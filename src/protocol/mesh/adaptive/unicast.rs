@@ -3,7 +3,7 @@
 
 use super::USUAL_PACKET;
 use super::branches::Children;
-use super::tactics::tactics;
+use super::tactics::unicast_budget;
 use crate::protocol::mesh::odmrp::Context;
 use crate::protocol::neighbors::{Neighbor, broadcast_airtime};
 use crate::protocol::{Forwarding, Link};
@@ -37,7 +37,7 @@ fn budget(cx: &Context<'_>, was_unicast: bool) -> f64 {
         let burst = cx.route().traffic.burst.round();
         burst.clamp(1.0, LARGEST_BURST).powi(2)
     };
-    tactics(cx.node).unicast_budget * bursts * if was_unicast { HYSTERESIS } else { 1.0 }
+    unicast_budget(cx) * bursts * if was_unicast { HYSTERESIS } else { 1.0 }
 }
 
 /// One entry for each frame. Empty if a broadcast serves better.

@@ -61,7 +61,8 @@ enum Search {
 
 impl LocalRepair {
     fn watch_silence(&mut self, cx: &Context<'_>) {
-        if let (Some(silent_at), Some(gap)) = (cx.silent_at(), cx.route().traffic.gap) {
+        let traffic = &cx.route().traffic;
+        if let (Some(silent_at), Some(gap)) = (traffic.silent_at(cx.node), traffic.gap) {
             // After a move, the new upstream gets the time for one packet to come and be counted.
             let earliest = cx.node.now + gap + cx.node.sample_interval * 3 / 2;
             self.silent_at = Some(silent_at.max(earliest));

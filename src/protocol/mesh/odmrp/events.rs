@@ -3,9 +3,9 @@
 
 use super::context::{Context, Timer};
 use super::strategies::RouteStrategies;
-use crate::protocol::Link;
 use crate::protocol::engine::LinkChange;
 use crate::protocol::mesh::strategy::{Observer, QueryFilter, Step};
+use crate::protocol::{InterfaceSet, Link};
 use crate::wire::RouteRequest;
 
 /// Its methods are the steps of the protocol that consult mechanisms.
@@ -88,7 +88,7 @@ impl<'a> Odmrp<'a> {
     pub(super) fn settle(&mut self) -> bool {
         if self.cx.route.expires <= self.cx.node.now {
             self.tell_all(|one, cx| one.withdraw(cx.node));
-            self.cx.withdraw_rules();
+            self.cx.set_flag(InterfaceSet::NONE);
             return false;
         }
         self.tell_all(|one, cx| one.settle(cx));

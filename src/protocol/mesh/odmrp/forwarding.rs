@@ -57,14 +57,13 @@ impl Odmrp<'_> {
             Some(_) => Some(Gate::Open),
             None => (!by_group && !interfaces.is_empty()).then_some(Gate::Open),
         };
-        let rule = gate.map(|gate| Forwarding {
+        cx.route.rule = gate.map(|gate| Forwarding {
             gate,
             interfaces,
             wait: strategies.delivery.wait(cx),
             unicast: strategies.delivery.unicast_targets(cx),
             second_look: None,
         });
-        cx.node.forward(cx.route.flow, rule);
     }
 }
 
@@ -88,13 +87,7 @@ impl Context<'_> {
         (self.route.downstream).retain(|_, expires| *expires > self.node.now);
     }
 
-    /// Undoes all that the route has set, before it is forgotten.
-    pub(super) fn withdraw_rules(&mut self) {
-        self.set_flag(InterfaceSet::NONE);
-        self.node.forward(self.route.flow, None);
-    }
-
-    fn set_flag(&mut self, interfaces: InterfaceSet) {
+    pub(super) fn set_flag(&mut self, interfaces: InterfaceSet) {
         let group = self.route.flow.group;
         let old = std::mem::replace(&mut self.route.flagged, interfaces);
         if old != interfaces {

@@ -4,6 +4,7 @@
 //! This file keeps the table of routes, and hands each event to the route that it concerns.
 
 mod context;
+mod counters;
 mod errors;
 mod events;
 mod forwarding;
@@ -13,7 +14,6 @@ mod reply;
 mod route;
 mod source;
 mod strategies;
-mod traffic;
 mod upstream;
 
 use std::collections::BTreeMap;
@@ -21,16 +21,14 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 pub use context::Context;
-pub use route::{Candidate, Route};
+pub use route::{Candidate, Route, TreeState};
 
 use super::{Mechanism, Repair};
 use crate::protocol::engine::{Engine, LinkChange};
 use crate::protocol::node::Node;
 use crate::protocol::rate_limit::{BURST, Bucket, QueryLimits};
 use crate::protocol::timers::Timers;
-use crate::protocol::{
-    Flow, FlowCounters, Link, Notice, Refusal, Settings, Snapshot, Time, is_routable_group,
-};
+use crate::protocol::{Flow, FlowCounters, Link, Notice, Refusal, Settings, Snapshot, Time};
 use crate::wire::{JoinQuery, Message, Session};
 use context::Timer;
 use events::Odmrp;
@@ -55,13 +53,7 @@ pub struct Mesh {
     strategies: NodeStrategies,
     query_limits: QueryLimits,
     newcomers: Bucket,
-}
-
-fn flow_of(session: &Session) -> Flow {
-    Flow {
-        group: session.group,
-        source: session.source,
-    }
+    touched: Vec<Flow>,
 }
 
 impl Mesh {
@@ -73,14 +65,29 @@ impl Mesh {
             strategies: NodeStrategies::new(settings),
             query_limits: QueryLimits::default(),
             newcomers: Bucket::default(),
+            touched: Vec::new(),
         }
+    }
+
+    pub fn tree(&self, flow: Flow) -> Option<TreeState> {
+        Some(self.routes.get(&flow)?.route.tree_state())
+    }
+
+    /// The flows whose `tree` may have changed. The caller passes their rules to the data path.
+    pub fn take_touched(&mut self) -> Vec<Flow> {
+        std::mem::take(&mut self.touched)
+    }
+
+    /// Drops a flow's route at once, with no word to anyone.
+    pub fn forget(&mut self, node: &mut Node, flow: Flow) {
+        self.with(node, flow, |odmrp| odmrp.cx.route.expires = Time::default());
     }
 
     fn is_crowded(&self) -> bool {
         self.routes.len() > CROWDED_TABLE
     }
 
-    /// Runs `act` on a flow's route, if it has one, and then brings the data path up to date.
+    /// Runs `act` on a flow's route, if it has one, and then brings its rule up to date.
     fn with(&mut self, node: &mut Node, flow: Flow, act: impl FnOnce(&mut Odmrp<'_>)) {
         let is_crowded = self.is_crowded();
         let Some(entry) = self.routes.get_mut(&flow) else {
@@ -99,6 +106,7 @@ impl Mesh {
             strategies: &mut entry.strategies,
         };
         act(&mut odmrp);
+        self.touched.push(flow);
         if !odmrp.settle() {
             self.timers.cancel_all(flow);
             self.routes.remove(&flow);
@@ -120,7 +128,7 @@ impl Mesh {
 
     /// Makes the flow a route if it has none. False if the table is full.
     fn ensure_route(&mut self, node: &mut Node, session: Session) -> bool {
-        let flow = flow_of(&session);
+        let flow = Flow::of(&session);
         if self.routes.len() + node.routes_elsewhere >= node.settings.limits.flows
             && !self.routes.contains_key(&flow)
         {
@@ -138,7 +146,7 @@ impl Mesh {
 
     fn on_query(&mut self, node: &mut Node, from: Link, query: JoinQuery) {
         let session = query.session;
-        let flow = flow_of(&session);
+        let flow = Flow::of(&session);
         let route = self.routes.get_mut(&flow).map(|entry| &mut entry.route);
         let known = route.as_deref();
         let is_ours =
@@ -150,8 +158,7 @@ impl Mesh {
             return self.with(node, flow, |odmrp| odmrp.on_copy(from, query));
         }
         if known.is_some_and(|route| route.is_past(session.sequence))
-            || !is_routable_group(flow.group)
-            || !node.settings.policy(flow.group).is_routed()
+            || !node.routes_group(flow.group)
         {
             return;
         }
@@ -171,15 +178,17 @@ impl Engine for Mesh {
     fn on_message(&mut self, node: &mut Node, from: Link, message: Message) {
         match message {
             Message::JoinQuery(query) => self.on_query(node, from, query),
-            Message::JoinReply(reply) => self.with(node, flow_of(&reply.session), |odmrp| {
+            Message::JoinReply(reply) => self.with(node, Flow::of(&reply.session), |odmrp| {
                 odmrp.on_reply(from, &reply)
             }),
-            Message::RouteError(error) => self.with(node, flow_of(&error.session), |odmrp| {
+            Message::RouteError(error) => self.with(node, Flow::of(&error.session), |odmrp| {
                 odmrp.on_error(from, &error)
             }),
-            Message::RouteRequest(request) => self.with(node, flow_of(&request.session), |odmrp| {
-                odmrp.on_request(from, &request)
-            }),
+            Message::RouteRequest(request) => {
+                self.with(node, Flow::of(&request.session), |odmrp| {
+                    odmrp.on_request(from, &request)
+                })
+            }
             _ => node.heard_other_protocol(from),
         }
     }

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::counters::Batch;
 use super::errors::ErrorLimits;
 use super::source::Source;
-use super::traffic::Traffic;
 use crate::protocol::rate_limit::Bucket;
-use crate::protocol::{Flow, InterfaceSet, Link, RouteView, Settings, Time};
+use crate::protocol::traffic::Traffic;
+use crate::protocol::{Flow, Forwarding, InterfaceSet, Link, RouteView, Settings, Time};
 use crate::wire::{JoinQuery, Sequence, Session};
 
 /// A query this few rounds behind is a late copy. One further behind is from a restarted source.
@@ -39,6 +40,9 @@ pub struct Route {
     /// The neighbours that asked this node for the flow, and when each times out.
     pub downstream: BTreeMap<Link, Time>,
     pub traffic: Traffic,
+    pub(super) loss_batch: Option<Batch>,
+    /// How the route would have the data path treat the flow.
+    pub(super) rule: Option<Forwarding>,
     /// The interfaces for which this route sets its group's forwarding flag.
     pub(super) flagged: InterfaceSet,
     pub(super) error_limits: ErrorLimits,
@@ -92,6 +96,18 @@ pub struct Candidate {
     pub(super) acknowledged: bool,
 }
 
+/// What the engine round the mesh needs to know of a route.
+pub struct TreeState {
+    pub rule: Option<Forwarding>,
+    pub heard_at: Time,
+    pub membership_time: Duration,
+    /// At the source: whether the time for the first replies has passed.
+    pub is_released: Option<bool>,
+    pub asked: Option<Link>,
+    /// This node needs the flow, and its upstream is gone or has left a retry unanswered.
+    pub is_broken: bool,
+}
+
 impl Route {
     pub(super) fn new(flow: Flow, session: Session) -> Self {
         Self {
@@ -108,6 +124,8 @@ impl Route {
             asked: None,
             downstream: BTreeMap::new(),
             traffic: Traffic::default(),
+            loss_batch: None,
+            rule: None,
             flagged: InterfaceSet::NONE,
             error_limits: ErrorLimits::default(),
             next_expiry: Time::default(),
@@ -180,6 +198,18 @@ impl Route {
     /// Those that lead to a downstream neighbour.
     pub(super) fn interfaces(&self) -> InterfaceSet {
         self.downstream.keys().map(|link| link.interface).collect()
+    }
+
+    pub(super) fn tree_state(&self) -> TreeState {
+        let is_retrying = self.round.unacknowledged > Some(Attempt::FIRST_RETRY);
+        TreeState {
+            rule: self.rule.clone(),
+            heard_at: self.heard_at,
+            membership_time: self.membership_time,
+            is_released: self.source.as_ref().map(|source| source.released),
+            asked: self.asked,
+            is_broken: self.asked.is_some() && (is_retrying || self.upstream.is_none()),
+        }
     }
 
     pub(super) fn view(&self) -> RouteView {

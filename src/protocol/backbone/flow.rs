@@ -1,0 +1,182 @@
+//! Which way one flow travels at this node, and the rule that follows from that.
+
+use std::time::Duration;
+
+use super::detours::Watch;
+use super::promotion::Account;
+use super::{Adaptive, Timer, senders};
+use crate::protocol::mesh::TreeState;
+use crate::protocol::node::Node;
+use crate::protocol::traffic::Traffic;
+use crate::protocol::{Flow, Forwarding, Gate, InterfaceSet, NeighborSet, Reason, Time};
+
+/// A node counts on a tree for this many of the source's intervals after a query, and for the time
+/// that a query takes to spread. If no other has come by then, the backbone is the safe way.
+const LEASE: f64 = 1.25;
+/// A new flow goes to every neighbour for this long, since any of them may have only just joined.
+const NEW_FLOW: Duration = Duration::from_millis(300);
+/// A flow with no packets and no tree is forgotten after this long, as the data path forgets it.
+const IDLE: Duration = Duration::from_secs(10);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    Backbone,
+    /// It is on the backbone until its tree is ready.
+    TreeForming,
+    Tree,
+    /// It is on the backbone for a moment, round a break or as its tree ends.
+    Detour,
+}
+
+#[derive(Default)]
+pub struct FlowState {
+    pub traffic: Traffic,
+    pub enters_here: bool,
+    /// When its packets were first counted.
+    pub began_at: Option<Time>,
+    /// When a query came after a time without a tree.
+    tree_since: Option<Time>,
+    pub detour_until: Time,
+    /// The tree is forgotten when the detour ends.
+    pub is_ending: bool,
+    pub watch: Watch,
+    /// This and the rest are for the source.
+    pub account: Account,
+    pub has_own_tree: bool,
+    /// It has gone over its budget, and has no tree yet.
+    pub is_capped: bool,
+    pub held_at: Time,
+}
+
+impl FlowState {
+    /// When this node starts and stops relying on `tree`.
+    fn span_of(&self, node: &Node, tree: &TreeState) -> Option<[Time; 2]> {
+        let (interval, wait) = (
+            node.settings.refresh_interval,
+            node.settings.first_packet_wait,
+        );
+        let intervals = (node.settings.membership_time(interval)).div_duration_f64(interval);
+        let lease = tree.membership_time.mul_f64(LEASE / intervals) + wait;
+        Some([self.tree_since? + wait, tree.heard_at + lease])
+    }
+
+    fn follow(&mut self, node: &Node, tree: Option<&TreeState>) {
+        if let Some(tree) = tree {
+            self.tree_since.get_or_insert(tree.heard_at);
+        }
+        let span = tree.and_then(|tree| self.span_of(node, tree));
+        if span.is_none_or(|[_, end]| node.now >= end) {
+            self.tree_since = None;
+        }
+    }
+
+    pub fn stage(&self, node: &Node, tree: Option<&TreeState>) -> Stage {
+        let has_formed = tree.and_then(|tree| {
+            let by_time = || self.span_of(node, tree).map(|[start, _]| node.now >= start);
+            tree.is_released.or_else(by_time)
+        });
+        match has_formed {
+            _ if node.now < self.detour_until => Stage::Detour,
+            Some(true) => Stage::Tree,
+            Some(false) => Stage::TreeForming,
+            None => Stage::Backbone,
+        }
+    }
+
+    /// When `stage` will next change by itself, or the flow has been idle for long enough.
+    fn next_change(&self, node: &Node, tree: Option<&TreeState>) -> Option<Time> {
+        let span = tree.and_then(|tree| self.span_of(node, tree));
+        let idle_at = self.traffic.last_packet.max(self.held_at) + IDLE;
+        let times = span
+            .into_iter()
+            .flatten()
+            .chain([self.detour_until, idle_at]);
+        let times = times.chain(self.began_at.map(|at| at + NEW_FLOW));
+        times.filter(|at| *at > node.now).min()
+    }
+
+    /// `None` leaves the flow to its group's rule, which serves every neighbour.
+    fn rule(
+        &self,
+        node: &Node,
+        stage: Stage,
+        tree: Option<&TreeState>,
+        needy: NeighborSet,
+    ) -> Option<Forwarding> {
+        let for_everyone = Some(senders::rule(node, NeighborSet::ALL));
+        match (stage, tree) {
+            (Stage::Tree, Some(tree)) => {
+                let shut = Forwarding::broadcast(Gate::Shut, InterfaceSet::NONE, Duration::ZERO);
+                tree.rule.clone().or(Some(shut))
+            }
+            // What is over the budget waits for the tree.
+            (_, Some(tree)) if tree.is_released == Some(false) => None,
+            (Stage::Detour, _) => for_everyone,
+            // Its downstream neighbours may be neither listeners nor relays of the backbone.
+            (_, Some(tree)) if tree.rule.is_some() => for_everyone,
+            _ if self.enters_here || self.is_capped => for_everyone.filter(|_| self.is_capped),
+            _ if self.began_at.is_some_and(|at| node.now >= at + NEW_FLOW) => {
+                Some(senders::rule(node, needy))
+            }
+            _ => None,
+        }
+    }
+}
+
+impl Adaptive {
+    /// Brings one flow's rule and timer up to date, or forgets the flow.
+    pub(super) fn update(&mut self, node: &mut Node, flow: Flow) {
+        if let Some(state) = self.flows.get_mut(&flow)
+            && state.is_ending
+            && state.detour_until <= node.now
+        {
+            state.is_ending = false;
+            self.mesh.forget(node, flow);
+        }
+        let tree = self.mesh.tree(flow);
+        if self.is_on && tree.is_some() {
+            self.state_of(node, flow);
+        }
+        let Some(state) = self.flows.get_mut(&flow) else {
+            return node.forward(flow, tree.and_then(|tree| tree.rule));
+        };
+        let tree = tree.as_ref();
+        state.follow(node, tree);
+        match state.next_change(node, tree) {
+            Some(at) => self.timers.set_by((flow, Timer::Change), at),
+            None if tree.is_some() => {}
+            None => {
+                self.flows.remove(&flow);
+                self.timers.cancel_all(flow);
+                return node.forward(flow, None);
+            }
+        }
+        if !self.planner.is_carrying() {
+            return node.forward(flow, tree.and_then(|tree| tree.rule.clone()));
+        }
+        let stage = state.stage(node, tree);
+        let is_wanted = self.planner.listeners.is_carried(flow.group, node.now);
+        node.forward(
+            flow,
+            state
+                .rule(node, stage, tree, self.planner.needy(flow.group))
+                .filter(|_| is_wanted || stage == Stage::Tree),
+        );
+        if let Some(tree) = tree.filter(|tree| stage == Stage::Tree && tree.is_broken) {
+            self.on_tree_broken(node, flow, tree.asked);
+        }
+    }
+
+    pub(super) fn reason(&self, node: &Node, flow: Flow, state: &FlowState) -> Reason {
+        match state.stage(node, self.mesh.tree(flow).as_ref()) {
+            _ if !self.planner.is_carrying() => Reason::OlderNodes,
+            _ if !self.planner.listeners.is_carried(flow.group, node.now) => Reason::Unwanted,
+            Stage::Backbone if state.enters_here => state.why_no_tree(node),
+            Stage::Backbone => Reason::NoTree,
+            Stage::TreeForming => Reason::TreeForming,
+            Stage::Tree => Reason::TreePays,
+            Stage::Detour if state.is_ending => Reason::TreeEnding,
+            Stage::Detour => Reason::Detour,
+        }
+    }
+}

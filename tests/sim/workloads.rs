@@ -1,0 +1,56 @@
+//! The traffic that teams and swarms send: `smf` against ns-3, and `adaptive` against its limits.
+
+use serde_json::Value;
+
+use super::{json, shipped};
+
+fn run(workload: &str, variant: &str, more: &[&str]) -> Value {
+    let file = shipped(&format!("workloads/{workload}.toml"));
+    json(&[&["sim", &file, "--variant", variant], more].concat())
+}
+
+fn figure(results: &Value, name: &str) -> f64 {
+    results[name].as_f64().unwrap()
+}
+
+#[test]
+fn smf_agrees_with_ns3() {
+    const DELIVERY_GAP: f64 = 0.04;
+    /// A share of ns-3's figure.
+    const AIRTIME_GAP: f64 = 0.15;
+    let table = std::fs::read_to_string(shipped("workloads/smf.tsv")).unwrap();
+    for workload in ["positions-30s", "positions-3s", "voice", "swarm"] {
+        let mut rows = table.lines().map(|line| Vec::from_iter(line.split('\t')));
+        let row = rows.find(|row| row[..2] == [workload, "e-cds"]).unwrap();
+        let [delivery, airtime] = [row[4], row[5]].map(|cell| cell.parse::<f64>().unwrap());
+        let ours = run(workload, "smf", &[]);
+        let [our_delivery, our_airtime] = ["delivery", "airtime_s"].map(|name| figure(&ours, name));
+        assert!(
+            (our_delivery - delivery).abs() <= DELIVERY_GAP,
+            "{workload}: {our_delivery}"
+        );
+        assert!(
+            (our_airtime / airtime - 1.0).abs() <= AIRTIME_GAP,
+            "{workload}: {our_airtime}"
+        );
+    }
+}
+
+/// One seed each. The video workloads vary too much from seed to seed for that, so they have room.
+#[test]
+fn adaptive_delivers_promptly_for_little_airtime() {
+    for (workload, delivery, airtime_s, delay_p95_ms) in [
+        ("positions-30s", 0.995, 0.48, 30.0),
+        ("positions-3s", 0.995, 3.0, 30.0),
+        ("voice", 0.995, 2.6, 30.0),
+        ("swarm", 0.985, 13.5, 30.0),
+        ("video", 0.99, 18.0, 30.0),
+        ("team", 0.98, 15.0, 30.0),
+        ("team-fading", 0.96, 40.0, 50.0),
+    ] {
+        let ours = run(workload, "adaptive", &[]);
+        let got = ["delivery", "airtime_s", "delay_p95_ms"].map(|name| figure(&ours, name));
+        let holds = got[0] >= delivery && got[1] <= airtime_s && got[2] <= delay_p95_ms;
+        assert!(holds && ours["duplicates"] == 0, "{workload}: {got:?}");
+    }
+}
