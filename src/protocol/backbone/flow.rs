@@ -6,6 +6,7 @@ use super::detours::Watch;
 use super::promotion::Account;
 use super::{Adaptive, Timer, senders};
 use crate::protocol::mesh::TreeState;
+use crate::protocol::neighbors::broadcast_airtime;
 use crate::protocol::node::Node;
 use crate::protocol::traffic::Traffic;
 use crate::protocol::{Flow, Forwarding, Gate, InterfaceSet, NeighborSet, Reason, Time};
@@ -15,6 +16,9 @@ use crate::protocol::{Flow, Forwarding, Gate, InterfaceSet, NeighborSet, Reason,
 const LEASE: f64 = 1.25;
 /// A new flow goes to every neighbour for this long, since any of them may have only just joined.
 const NEW_FLOW: Duration = Duration::from_millis(300);
+/// It stops sooner once its packets add up to this many µs of broadcasts. A heavy flow would otherwise
+/// spoil the Hellos and the query by which its tree is chosen.
+const NEW_FLOW_AIRTIME: f64 = 7000.0;
 /// A flow with no packets and no tree is forgotten after this long, as the data path forgets it.
 const IDLE: Duration = Duration::from_secs(10);
 
@@ -95,6 +99,12 @@ impl FlowState {
         times.filter(|at| *at > node.now).min()
     }
 
+    pub fn is_new(&self, node: &Node) -> bool {
+        let airtime = broadcast_airtime(node, self.traffic.packet_size.unwrap_or(0));
+        self.began_at.is_none_or(|at| node.now < at + NEW_FLOW)
+            && self.traffic.packets as f64 * airtime < NEW_FLOW_AIRTIME
+    }
+
     /// `None` leaves the flow to its group's rule, which serves every neighbour.
     fn rule(
         &self,
@@ -115,10 +125,8 @@ impl FlowState {
             // Its downstream neighbours may be neither listeners nor relays of the backbone.
             (_, Some(tree)) if tree.rule.is_some() => for_everyone,
             _ if self.enters_here || self.is_capped => for_everyone.filter(|_| self.is_capped),
-            _ if self.began_at.is_some_and(|at| node.now >= at + NEW_FLOW) => {
-                Some(senders::rule(node, needy))
-            }
-            _ => None,
+            _ if self.is_new(node) => None,
+            _ => Some(senders::rule(node, needy)),
         }
     }
 }

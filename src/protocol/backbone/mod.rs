@@ -174,11 +174,12 @@ impl Engine for Adaptive {
             return;
         };
         state.enters_here = counters.enters_here;
+        let was_new = state.is_new(node);
         let Some(new) = state.traffic.update(node, counters) else {
             return;
         };
-        if state.began_at.is_none() {
-            state.began_at = Some(node.now);
+        if was_new {
+            state.began_at.get_or_insert(node.now);
             self.touched.push(flow);
         }
         if !has_route {
