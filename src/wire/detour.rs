@@ -8,6 +8,7 @@ use super::rfc5444::{Malformed, Message};
 
 const DURATION: u8 = 128;
 const ENDS_TREE: u8 = 129;
+const LACKS_ROUTE: u8 = 130;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Detour {
@@ -17,6 +18,8 @@ pub struct Detour {
     pub duration: Duration,
     /// The source has given up the flow's tree, and routes are to be forgotten after `duration`.
     pub ends_tree: bool,
+    /// The sender knows of no tree for the flow. If there is one, it has missed the queries.
+    pub lacks_route: bool,
     /// Neighbours that the sender may have ceased to hear.
     pub suspects: Vec<IpAddr>,
 }
@@ -31,6 +34,7 @@ impl Detour {
             hop_limit: message.header.hop_limit.unwrap_or(1),
             duration: (message.field(DURATION)?).ok_or(Malformed("a detour has no duration"))?,
             ends_tree: message.flag(ENDS_TREE),
+            lacks_route: message.flag(LACKS_ROUTE),
             suspects: message.list(Role::Neighbor, Self::MAX_SUSPECTS),
         })
     }
@@ -39,6 +43,7 @@ impl Detour {
         let mut writer = self.session.start(Self::KIND, Some(self.hop_limit), None);
         writer.field(DURATION, Some(self.duration));
         writer.flag(ENDS_TREE, self.ends_tree);
+        writer.flag(LACKS_ROUTE, self.lacks_route);
         self.session.write_addresses(&mut writer);
         writer.list(Role::Neighbor, &self.suspects);
         writer.finish()

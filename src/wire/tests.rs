@@ -108,8 +108,8 @@ prop_compose! {
 }
 
 prop_compose! {
-    fn detour(v6: bool)(session in session(v6), hop_limit: u8, duration in duration(), ends_tree: bool, suspects in vec(host(v6), 0..3)) -> Detour {
-        Detour { session, hop_limit, duration, ends_tree, suspects }
+    fn detour(v6: bool)(session in session(v6), hop_limit: u8, duration in duration(), ends_tree: bool, lacks_route: bool, suspects in vec(host(v6), 0..3)) -> Detour {
+        Detour { session, hop_limit, duration, ends_tree, lacks_route, suspects }
     }
 }
 

@@ -2,7 +2,8 @@
 //!
 //! On a tree, a node asks for one when its flow is silent and its upstream does not answer. On the
 //! backbone, a listener asks when a fast flow falls silent, because the others may be counting on a
-//! link to it that is gone. A source also ends its tree with one.
+//! link to it that is gone, or have moved to a tree whose queries it missed. A source also ends its
+//! tree with one.
 
 use std::time::Duration;
 
@@ -127,7 +128,11 @@ impl Adaptive {
         node.stats.detours += 1;
         if let Some(detour) = message(node, flow) {
             let suspects = suspects.iter().map(|link| link.address).collect();
-            node.broadcast_soon(Detour { suspects, ..detour });
+            node.broadcast_soon(Detour {
+                lacks_route: self.mesh.tree(flow).is_none(),
+                suspects,
+                ..detour
+            });
         }
         self.start_detour(node, flow, DURATION);
     }
@@ -155,6 +160,9 @@ impl Adaptive {
     pub(super) fn on_detour(&mut self, node: &mut Node, from: Link, detour: Detour) {
         let (flow, duration) = (Flow::of(&detour.session), detour.duration.min(LONGEST));
         let has_route = self.mesh.tree(flow).is_some();
+        if detour.lacks_route {
+            self.mesh.introduce(node, flow, from);
+        }
         let Some(state) = self.state_of(node, flow) else {
             return;
         };
@@ -173,6 +181,7 @@ impl Adaptive {
         if detour.hop_limit > 1 {
             node.broadcast_soon(Detour {
                 hop_limit: detour.hop_limit - 1,
+                lacks_route: detour.lacks_route && !has_route,
                 suspects: Vec::new(),
                 ..detour
             });
@@ -191,6 +200,7 @@ fn message(node: &Node, flow: Flow) -> Option<Detour> {
         hop_limit: HOPS,
         duration: DURATION,
         ends_tree: false,
+        lacks_route: false,
         suspects: Vec::new(),
     })
 }

@@ -150,6 +150,27 @@ fn a_flow_moves_to_a_tree_and_back_and_loses_nothing() {
 }
 
 #[test]
+fn a_listener_that_misses_every_query_is_offered_the_tree() {
+    let mut net = settled(Net::line(8, ADAPTIVE), &[1, 7]);
+    let (mut queries, mut deaf_until) = (0, 0);
+    for step in 0..3000 {
+        if step % 20 == 0 {
+            net.send(0, flow(0));
+        }
+        if net.stats(6).queries_relayed == queries && net.stats(5).queries_relayed > queries {
+            net.cut_one_way(6, 7);
+            deaf_until = step + 5;
+        } else if step >= deaf_until {
+            queries = net.stats(6).queries_relayed;
+            net.connect(6, 7);
+        }
+        net.run(ms(1));
+    }
+    assert_eq!(net.reason(0, 0), Reason::TreePays);
+    assert_eq!(net.upstream(7, 0), 6);
+}
+
+#[test]
 fn a_restarted_source_is_not_shut_out_by_its_old_tree() {
     let mut net = settled(grid(3, ADAPTIVE, 1), &[8]);
     net.stream(&[0], ms(9000));

@@ -83,6 +83,11 @@ impl Mesh {
         self.with(node, flow, |odmrp| odmrp.cx.route.expires = Time::default());
     }
 
+    /// The neighbour knows nothing of the flow's route, like one that has just started.
+    pub fn introduce(&mut self, node: &mut Node, flow: Flow, link: Link) {
+        self.with(node, flow, |odmrp| odmrp.on_link(link, LinkChange::Started));
+    }
+
     fn is_crowded(&self) -> bool {
         self.routes.len() > CROWDED_TABLE
     }
