@@ -102,8 +102,10 @@ fn delivered_over_lossy_links(variant: &str) -> Result<usize> {
     let sender = mesh
         .node(0)
         .start_sending(Stream::to(GROUP_V4).count(20_000).rate(100))?;
-    // Either may lose its first queries, so the count starts once the stream has come through.
-    listener.wait_for(1)?;
+    // Either may lose its first queries and replies, so the count starts once the route is whole.
+    wait_until(PATIENCE, || {
+        Ok(entry(mesh.node(0), "flows", GROUP_V4)?["downstream"][0].is_string())
+    })?;
     let first = sender.sent() as u32;
     wait_until(PATIENCE, || Ok(sender.sent() as u32 >= first + 600))?;
     sender.stop()?;

@@ -166,8 +166,11 @@ fn two_radios(settings: &str) -> Result {
 fn an_echo_before_the_original(mesh: &Mesh) -> Result {
     let (source, relay) = (mesh.node(0), Wire::open(mesh.node(3), "wlan0")?);
     let listener = join(mesh.node(3), GROUP_V4)?;
-    source.send(Stream::to(GROUP_V4).count(1))?;
+    let _stays_a_member = join(mesh.node(2), GROUP_V4)?;
+    // The mesh may not have heard of these listeners yet.
+    let sender = source.start_sending(Stream::to(GROUP_V4).count(1000).rate(20))?;
     listener.wait_for(1)?;
+    sender.stop()?;
     let is_data = |frame: &Vec<u8>| frame.get(30..34) == Some(&[239, 1, 1, 1]) && frame[23] == 17;
     let echo = relay
         .heard()
@@ -183,7 +186,7 @@ fn an_echo_before_the_original(mesh: &Mesh) -> Result {
         Ok(entry(source, "flows", GROUP_V4)?["origin"] == "mesh")
     })?;
     let listener = join(mesh.node(2), GROUP_V4)?;
-    source.send(Stream::to(GROUP_V4).numbered_from(1).count(50))?;
+    source.send(Stream::to(GROUP_V4).numbered_from(1000).count(50))?;
     expect_all(&listener, 50)
 }
 

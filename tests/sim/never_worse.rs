@@ -85,7 +85,7 @@ fn adaptive_delivers_what_flooding_does_for_no_more_airtime_than_it_and_the_hell
 }
 
 /// All 40 nodes are within range of each other, so the mesh's control airtime is the channel's. Their
-/// 600 flows all want trees, and under fading those keep breaking.
+/// 120 flows all want trees, and under fading those keep breaking.
 #[test]
 fn control_traffic_keeps_to_its_share_of_the_channel() {
     const SECONDS: f64 = 30.0;
@@ -94,8 +94,8 @@ fn control_traffic_keeps_to_its_share_of_the_channel() {
     let text = "duration = '30s'\nradio.model = 'shadowing'\n\
                 mobility = { nodes = 40, area = [170, 170], speed = 20 }\n\
                 router = { variant = 'adaptive', adaptive.control-share = 0.05 }\n\
-                [[flow]]\ngroup = '239.1.1.1'\ngroups = 15\nsources = '0-39'\nmembers = 2\n\
-                rate = 0.3\npayload = 1300\nspread = '3s'\n";
+                [[flow]]\ngroup = '239.1.1.1'\ngroups = 3\nsources = '0-39'\nmembers = 2\n\
+                rate = 2\npayload = 1300\nspread = '3s'\n";
     let results = json(&["sim", &Folder::new().write("crowd.toml", text)]);
     assert!(figure(&results["router"], "over_budget") > 0.0);
     assert!(
