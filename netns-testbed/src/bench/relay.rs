@@ -13,8 +13,8 @@ use crate::process::run;
 use crate::{Error, Mesh, Need, Node, Result};
 
 const UNPACED: &str = "data-jitter = '0s'";
-/// So high that no budget binds, and no flow is heavy enough for a tree.
-const BOUNDLESS: &str = "channel-capacity = '100Gb/s'";
+/// So high that no budget binds, and a flow with long pauses is too light for a tree.
+const BOUNDLESS: &str = "channel-capacity = '100Gb/s'\nadaptive.backbone-share = 1.0";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
 pub enum Relay {

@@ -17,6 +17,8 @@ const PAUSE: Duration = Duration::from_millis(1);
 /// The same for a paced relay and its floor. It outlasts the default `data-jitter` of 10 ms, so that
 /// both wake once for each burst.
 const PACED_PAUSE: Duration = Duration::from_millis(12);
+/// The same for the backbone. The frames' preambles alone would otherwise earn the flow a tree.
+const BACKBONE_PAUSE: Duration = Duration::from_millis(24);
 /// A packet that takes longer is lost.
 const LOST_AFTER: Duration = Duration::from_millis(250);
 
@@ -80,9 +82,10 @@ impl Rig {
             (self.source).send(flows.start + number % flows.len() as u32)?;
         }
         let mut latencies = Vec::with_capacity(count as usize);
-        let mut pause = match self.relay.is_paced() {
-            true => PACED_PAUSE,
-            false => PAUSE,
+        let mut pause = match self.relay {
+            Relay::Backbone => BACKBONE_PAUSE,
+            relay if relay.is_paced() => PACED_PAUSE,
+            _ => PAUSE,
         };
         while latencies.len() < count as usize && pause < LOST_AFTER {
             sleep(pause);
@@ -91,6 +94,19 @@ impl Rig {
             latencies.extend(arrivals.filter(|a| a.number >= first).map(|a| a.latency));
         }
         Ok(latencies)
+    }
+
+    /// If a flow of the backbone has moved to a tree, the figures have the wrong name.
+    pub fn check_way(&self) -> Result {
+        if self.relay != Relay::Backbone
+            || self.mesh.node(0).show("status")?["control"]["queries_originated"] == 0
+        {
+            return Ok(());
+        }
+        Err(Error::Command {
+            command: self.relay.name().into(),
+            output: "its source has built a tree".into(),
+        })
     }
 
     /// Sends bursts until every flow has passed a few times with no loss.

@@ -103,6 +103,7 @@ pub fn measure(bench: &Bench, relays: &[Relay]) -> Result<(Vec<Speed>, Vec<ManyF
             turns.try_for_each(|(contender, meter)| contender.turn(bench, round, meter))
         })?;
     }
+    contenders.iter().try_for_each(|c| c.rig.check_way())?;
     let (one, many): (Vec<_>, Vec<_>) = contenders.iter().partition(|c| c.flows == 1);
     let speeds = one.iter().map(|contender| speed(contender, &one));
     let flows = many[1..].iter().map(|c| many_flows(c, many[0], &one));
