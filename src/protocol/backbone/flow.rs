@@ -14,6 +14,9 @@ use crate::protocol::{Flow, Forwarding, Gate, InterfaceSet, NeighborSet, Reason,
 /// A node counts on a tree for this many of the source's intervals after a query, and for the time
 /// that a query takes to spread. If no other has come by then, the backbone is the safe way.
 const LEASE: f64 = 1.25;
+/// A relay of a tree starts to use it this part of `first-packet-wait` early. It heard the query after
+/// the source sent it, and the source's held packets must not meet the backbone's budget here.
+const RELAY_LEAD: f64 = 0.2;
 /// A new flow goes to every neighbour for this long, since any of them may have only just joined.
 const NEW_FLOW: Duration = Duration::from_millis(300);
 /// It stops sooner once its packets add up to this many µs of broadcasts. A heavy flow would otherwise
@@ -61,7 +64,11 @@ impl FlowState {
         );
         let intervals = (node.settings.membership_time(interval)).div_duration_f64(interval);
         let lease = tree.membership_time.mul_f64(LEASE / intervals) + wait;
-        Some([self.tree_since? + wait, tree.heard_at + lease])
+        let lead = if tree.rule.is_some() { RELAY_LEAD } else { 0.0 };
+        Some([
+            self.tree_since? + wait.mul_f64(1.0 - lead),
+            tree.heard_at + lease,
+        ])
     }
 
     fn follow(&mut self, node: &Node, tree: Option<&TreeState>) {
