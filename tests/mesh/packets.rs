@@ -10,7 +10,7 @@ use nix::sys::socket::{setsockopt, sockopt::UdpGsoSegment};
 
 use crate::probe::{
     Inbox, ODMRP, PATIENT_SOURCE, QUIET, Wire, entry, expect_all, group, join, join_as, sender,
-    total, wait_why,
+    total, wait_known, wait_two_way, wait_why,
 };
 use crate::support;
 
@@ -153,9 +153,14 @@ fn two_radios(settings: &str) -> Result {
         group(1)
     ))?;
     mesh.start_all()?;
-    for group in [GROUP_V4, GROUP_V6, group(1)] {
+    wait_two_way(&mesh)?;
+    let flooded = group(1);
+    for group in [GROUP_V4, GROUP_V6, flooded] {
         let on = |node, radio| join_as(mesh.node(node), group, Subscription::to(group).via(radio));
         let listeners = [on(1, "wlan1")?, on(2, "wlan0")?, on(3, "wlan0")?];
+        if group != flooded {
+            wait_known(&mesh, group)?;
+        }
         mesh.node(0).send(Stream::to(group).count(80).rate(40))?;
         listeners.iter().try_for_each(|l| expect_all(l, 80))?;
     }
