@@ -24,38 +24,54 @@ __noinline int over_cap(const struct packet *p, const struct rule *rule, __u32 r
 	return false;
 }
 
-/* Whether the packet may go to the mesh now. If it must wait, the daemon gets a copy. */
-static __noinline int pass_gate(struct __sk_buff *skb, const struct packet *p, struct flow_state *state,
-				const struct rule *rule, const struct node *node)
+/* What its gate does with a packet. One that is queued or held goes to the daemon. */
+enum fate { DROPPED, PASSED, QUEUED, HELD };
+
+__noinline int fate_at_gate(const struct packet *p, struct flow_state *state, const struct rule *rule)
 {
+	if (!p || !state || !rule)
+		return DROPPED;
 	bool relayed = state->origin == FROM_MESH;
 	enum gate gate = relayed ? rule->relay_gate : rule->entry_gate;
 	__s32 backlog = state->held - rule->released;
 
 	if (gate == GATE_SHUT)
-		return false;
+		return DROPPED;
 	if (rule->byte_cost && over_cap(p, rule, relayed)) {
 		__sync_fetch_and_add(&state->capped, 1);
 		state->last_capped = p->now;
-		return false;
+		return DROPPED;
 	}
 	bool behind_held = backlog > 0 && p->now <= rule->drain_until;
 
 	/* A relayed packet is charged after its second look, but takes none behind held packets. */
 	if (rule->second_look && gate != GATE_HOLD && (!relayed || behind_held)) {
-		if (gate == GATE_BUDGETED)
+		if (gate == GATE_BUDGETED) {
 			gate = backlog <= 0 && afford_packet(p, state) ? GATE_OPEN : GATE_HOLD;
-		else if (!afford_packet(p, state))
-			return refuse(state, p->segments, p->now);
+		} else if (!afford_packet(p, state)) {
+			refuse(state, p->segments, p->now);
+			return DROPPED;
+		}
 	}
-	if (gate == GATE_OPEN && !behind_held)
-		return true;
-	if (backlog < (__s32)node->held_limit && !tell(skb, p, RECORD_HELD, state->interface, state))
+	return gate != GATE_OPEN ? HELD : behind_held ? QUEUED : PASSED;
+}
+
+/* Whether the packet may go to the mesh now. If it must wait, the daemon gets a copy. */
+static __always_inline bool pass_gate(struct __sk_buff *skb, const struct packet *p,
+				      struct flow_state *state, const struct rule *rule,
+				      const struct node *node)
+{
+	enum fate fate = fate_at_gate(p, state, rule);
+
+	if (fate == DROPPED || fate == PASSED)
+		return fate == PASSED;
+	if ((__s32)(state->held - rule->released) < (__s32)node->held_limit &&
+	    !tell(skb, p, RECORD_HELD, state->interface, state))
 		return false;
 	/* With no room to wait, a packet is better out of order than lost. */
-	if (gate == GATE_HOLD)
+	if (fate == HELD)
 		count(COUNT_HOLD_OVERFLOW);
-	return gate == GATE_OPEN;
+	return fate == QUEUED;
 }
 
 static __always_inline __u32 lowest_bit(__u32 set)

@@ -245,6 +245,15 @@ static __noinline int parse_payload(struct __sk_buff *skb, struct packet *p)
 	return (p->v6 ? mld : p->protocol == IPPROTO_IGMP) ? MEMBERSHIP : DATA;
 }
 
+/* Does nothing, but the verifier takes it that `p` may have changed. It then checks what follows
+ * once, and not once for each way in which a packet can be parsed.
+ */
+__noinline int blur(struct packet *p)
+{
+	asm volatile("" : : "r"(p) : "memory");
+	return 0;
+}
+
 /* Fills in a zeroed `p`. Only packets for groups that may leave their link are DATA or MALFORMED. */
 static __noinline int parse(struct __sk_buff *skb, struct packet *p)
 {
@@ -258,8 +267,10 @@ static __noinline int parse(struct __sk_buff *skb, struct packet *p)
 	}
 	read_flow(&p->headers, p->v6, &p->flow);
 	kind = p->v6 ? parse_v6(skb, p) : parse_v4(skb, p);
+	blur(p);
 	if (kind == DATA)
 		kind = parse_payload(skb, p);
+	blur(p);
 	return (kind == DATA || kind == MALFORMED) && !p->routable ? OTHER : kind;
 }
 

@@ -85,8 +85,10 @@ static __always_inline struct bucket *bucket_of(__u64 hash)
 }
 
 /* The packet's hash for the sieve. Its bucket is seldom in the cache, and so is sent for now. */
-static __noinline __u64 hash_packet(const struct packet *p, __u64 seed)
+__noinline __u64 hash_packet(const struct packet *p, __u64 seed)
 {
+	if (!p)
+		return 0;
 	__u64 hash = mix(hash_flow(&p->flow, seed), p->identity << 16 ^ p->length);
 
 	for (int i = 0; i < 4; i++)
