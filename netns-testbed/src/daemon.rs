@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
+use std::io::{BufReader, Write};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -172,9 +173,7 @@ impl Node<'_> {
     pub fn wait_ready(&self) -> Result {
         let ready = wait_until(PATIENCE, || match self.exit_status()? {
             Some(status) => Err(Error::Invalid(status.to_string())),
-            None => {
-                Ok(UnixStream::connect(self.socket_path()).is_ok() && self.show("status").is_ok())
-            }
+            None => Ok(self.show("status").is_ok()),
         });
         ready.map_err(|error| Error::Command {
             command: format!("odmrpd run --config {}", self.config_path().display()),
@@ -273,10 +272,17 @@ impl Node<'_> {
             .arg(self.socket_path()))
     }
 
-    /// The answer to `odmrpd show WHAT --json`.
+    /// What `odmrpd show WHAT --json` prints. It asks the control socket itself, because tests poll
+    /// this, and starting a program is slow under emulation.
     pub fn show(&self, what: &str) -> Result<serde_json::Value> {
-        let answer = self.ask(&format!("show {what} --json"))?;
-        serde_json::from_str(&answer).context(format_args!("parse `show {what}`"))
+        let exchange = || -> io::Result<std::result::Result<serde_json::Value, String>> {
+            let mut stream = UnixStream::connect(self.socket_path())?;
+            stream.set_read_timeout(Some(PATIENCE))?;
+            stream.write_all(format!("\"{what}\"\n").as_bytes())?;
+            Ok(serde_json::from_reader(BufReader::new(stream))?)
+        };
+        let answer = exchange().context(format_args!("ask a daemon for its {what}"))?;
+        answer.map_err(Error::Invalid)
     }
 }
 

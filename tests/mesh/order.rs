@@ -7,10 +7,10 @@ use netns_testbed::{GROUP_V4, GROUP_V6, Link, Result, Stream, Topology};
 use crate::probe::{Inbox, PATIENT_SOURCE, expect_all, join, sender, wait_two_way};
 use crate::support;
 
-both_forwarders!(first_copies_come_on_two_radios_in_turn);
+both_forwarders!(first_copies_come_on_two_radios_and_cpus_in_turn);
 
 /// Node 0 runs no daemon. Node 1 listens on one radio, and must hand over what comes on the other.
-fn first_copies_come_on_two_radios_in_turn(settings: &str) -> Result {
+fn first_copies_come_on_two_radios_and_cpus_in_turn(settings: &str) -> Result {
     const BURSTS: u32 = 10;
     const BURST: u32 = 50;
     let mesh = support::build(Topology::line(2).with_link(Link::new(0, 1).on_medium(1)))?;

@@ -187,7 +187,7 @@ mod vm {
 
     #[test]
     #[ignore = "needs Debian's kernel"]
-    fn frames_keep_their_order_under_emulation() -> Result {
+    fn frames_keep_their_order_across_emulated_cpus() -> Result {
         frames_keep_their_order_when_their_sender_changes_cpu()
     }
 

@@ -27,6 +27,17 @@ const KERNEL_LINE: &str = "console=ttyS0 panic=-1 hostname=vm quiet mitigations=
                            init_on_alloc=0 cryptomgr.notests no_timer_check tsc=reliable";
 const PASSED_VARIABLES: [&str; 5] = ["PATH", "HOME", "CI", "RUST_LOG", "RUST_BACKTRACE"];
 
+/// How QEMU runs the guest's processors.
+#[derive(Debug, Clone, Copy, clap::ValueEnum)]
+pub enum Emulation {
+    /// Each on a thread of its own. It is the fastest, but QEMU 7.2 can hang when the kernel patches its code
+    Parallel,
+    /// All on one thread, in turn
+    Serial,
+    /// One processor, whose clock counts its instructions, so that a slow or busy host delays nothing in the guest
+    Counted,
+}
+
 /// A virtual machine, and the command to run in it.
 #[derive(Debug, clap::Args)]
 pub struct Machine {
@@ -36,6 +47,9 @@ pub struct Machine {
     /// Processors
     #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u8).range(1..))]
     pub cpus: u8,
+    /// How the processors are run
+    #[arg(long, value_enum, default_value = "parallel")]
+    pub emulation: Emulation,
     /// Memory in MiB, which also holds all that the guest writes
     #[arg(long, value_name = "MIB", default_value_t = 2048, value_parser = clap::value_parser!(u32).range(256..))]
     pub memory: u32,
@@ -115,14 +129,16 @@ impl Machine {
     fn qemu(&self, image: &Image, exchange: &Path) -> Result<Command> {
         let console = File::create(exchange.join("console"))?;
         let mut qemu = Command::new(QEMU);
-        qemu.args("-accel tcg -nic none -nodefaults -no-reboot -display none".split(' '))
+        let (accelerator, cpus) = match self.emulation {
+            Emulation::Parallel => ("-accel tcg", self.cpus),
+            Emulation::Serial => ("-accel tcg,thread=single", self.cpus),
+            // An instruction takes a nanosecond. With two processors, QEMU 7.2 would starve one.
+            Emulation::Counted => ("-accel tcg -icount shift=0", 1),
+        };
+        qemu.args(accelerator.split(' '))
+            .args("-nic none -nodefaults -no-reboot -display none".split(' '))
             .args("-serial stdio -cpu qemu64,+rdrand".split(' '))
-            .args([
-                "-smp",
-                &self.cpus.to_string(),
-                "-m",
-                &self.memory.to_string(),
-            ])
+            .args(["-smp", &cpus.to_string(), "-m", &self.memory.to_string()])
             .args(["-append", KERNEL_LINE])
             .args([OsStr::new("-kernel"), image.kernel().as_os_str()])
             .args([
