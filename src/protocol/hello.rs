@@ -6,7 +6,7 @@ use rand::RngExt;
 
 use super::engine::{Engine, HelloExtras};
 use super::mesh::Need;
-use super::neighbors::select_relays;
+use super::neighbors::{CROWD, select_relays};
 use super::node::{Node, kilobits, percent};
 use super::{InterfaceId, Settings, Time};
 use crate::wire::{Hello, LinkState, Message, Sequence};
@@ -19,8 +19,6 @@ const QUICK_PARTS: u32 = 8;
 /// A Hello is early by up to one in so many parts of the interval: at random, so that neighbours do
 /// not send in step, or to share a packet (RFC 5148 section 5.4).
 const JITTER_PARTS: u32 = 4;
-/// With more neighbours than this, a node that rates links sends its Hellos less often.
-const CROWD: f64 = 14.0;
 /// Octets of a packet that are not the list of neighbours: headers, fields and the largest seal.
 const RESERVED: usize = 340;
 /// Hellos take at most this part of a node's budget for control packets.

@@ -8,7 +8,7 @@
 use std::time::Duration;
 
 use super::flow::Stage;
-use super::{Adaptive, Timer};
+use super::{Adaptive, Timer, links};
 use crate::protocol::node::Node;
 use crate::protocol::{Flow, Link, Time};
 use crate::wire::{Detour, Sequence, Session};
@@ -118,7 +118,9 @@ impl Adaptive {
         let has_just_stopped = traffic.gap.is_some_and(|gap| gap <= FAST_GAP)
             && (traffic.silent_at(node)).is_some_and(|at| (at..at + DURATION).contains(&node.now));
         // Where frames are lost anyway, the link is most likely still there, and a detour would only add load.
-        let is_lossy = node.is_fading() || node.is_busy_besides(&traffic.load);
+        let is_lossy = node.is_fading()
+            || node.is_busy_besides(&traffic.load)
+            || links::is_lossy(node, upstream);
         if has_just_stopped && !is_lossy {
             self.ask_for_detour(node, flow, upstream.as_slice());
         }
@@ -171,8 +173,9 @@ impl Adaptive {
         } else {
             state.detour_until < node.now + duration / 2
         };
-        self.planner
-            .doubt(from, &detour.suspects, node.now + duration);
+        if !detour.ends_tree {
+            (self.planner).doubt(from, &detour.suspects, node.now + duration);
+        }
         if !is_news {
             return;
         }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::detours::Watch;
 use super::promotion::Account;
-use super::{Adaptive, Timer, senders};
+use super::{Adaptive, Timer, links, senders};
 use crate::protocol::mesh::TreeState;
 use crate::protocol::neighbors::broadcast_airtime;
 use crate::protocol::node::Node;
@@ -63,7 +63,11 @@ impl FlowState {
             node.settings.first_packet_wait,
         );
         let intervals = (node.settings.membership_time(interval)).div_duration_f64(interval);
-        let lease = tree.membership_time.mul_f64(LEASE / intervals) + wait;
+        // Over a lossy link, a query that has not come was most likely lost.
+        let lease = match links::is_lossy(node, tree.asked) {
+            true => tree.membership_time,
+            false => tree.membership_time.mul_f64(LEASE / intervals) + wait,
+        };
         let lead = if tree.rule.is_some() { RELAY_LEAD } else { 0.0 };
         Some([
             self.tree_since? + wait.mul_f64(1.0 - lead),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::protocol::neighbors::Neighbor;
+use crate::protocol::neighbors::{CROWD, LEAST_FALL, Neighbor};
 use crate::protocol::node::Node;
 use crate::protocol::{Link, Settings};
 use crate::wire::Grade;
@@ -14,15 +14,11 @@ const STILL_STRETCH: f64 = 4.0;
 const FADING_STRETCH: f64 = 2.5;
 /// The time between Hellos grows by at most this factor from one to the next.
 const STRETCH_GROWTH: f64 = 2.0;
-/// With more neighbours than this, one link matters less and Hellos cost most. They slow down in
-/// proportion, up to `CROWD_STRETCH` intervals.
-const CROWD: f64 = 14.0;
+/// In a crowd, the time between Hellos grows with the number of neighbours, up to this many intervals.
 const CROWD_STRETCH: f64 = 1.7;
 /// A neighbour is taken for gone after this many of its times between Hellos, so one may be lost.
 /// Under fading several in a row often are, and it lasts as long as its Hello says.
 const SILENT_HELLOS: f64 = 2.2;
-/// Nodes turn, so any signal is taken to fall at this share of the usual rate at least.
-const LEAST_FALL: f64 = 0.3;
 /// In dB. A signal that will be under the edge of range by less than this may only have been rounded down.
 const ROUNDING: f64 = 0.5;
 /// The most loss of a good, a fair and a poor link, where only lost Hellos tell of it. One in
@@ -74,6 +70,13 @@ pub fn is_alive(node: &Node, neighbor: &Neighbor) -> bool {
     neighbor.hello.as_ref().is_some_and(|hello| {
         let between_hellos = hello.validity / Settings::HELLOS_TO_OUTLAST;
         node.is_fading() || node.now - neighbor.last_heard < between_hellos.mul_f64(SILENT_HELLOS)
+    })
+}
+
+/// Whether the link loses frames that its radio does not retry. A tree repeats its packets there.
+pub fn is_lossy(node: &Node, link: Option<Link>) -> bool {
+    (link.and_then(|link| node.neighbors.get(link))).is_some_and(|neighbor| {
+        !neighbor.has_retries() && by_loss(neighbor.worst_loss(), LOSS_BORDERS) < Grade::Good
     })
 }
 

@@ -26,7 +26,7 @@ use super::node::Node;
 use super::timers::Timers;
 use super::{Flow, FlowCounters, Link, Settings, Snapshot, Time};
 use crate::wire::{Hello, JoinQuery, Message};
-use flow::FlowState;
+use flow::{FlowState, Stage};
 use planner::Planner;
 use roll_call::{RollCall, is_roll_call};
 
@@ -169,10 +169,11 @@ impl Engine for Adaptive {
         if !self.is_on {
             return;
         }
-        let has_route = self.mesh.tree(flow).is_some();
+        let (tree, is_carrying) = (self.mesh.tree(flow), self.planner.is_carrying());
         let Some(state) = self.state_of(node, flow) else {
             return;
         };
+        let is_on_backbone = is_carrying && state.stage(node, tree.as_ref()) != Stage::Tree;
         state.enters_here = counters.enters_here;
         let was_new = state.is_new(node);
         let Some(new) = state.traffic.update(node, counters) else {
@@ -182,13 +183,15 @@ impl Engine for Adaptive {
             state.began_at.get_or_insert(node.now);
             self.touched.push(flow);
         }
-        if !has_route {
+        if tree.is_none() {
             node.load.count(node.now, new.airtime);
+        } else if is_on_backbone {
+            self.mesh.excuse_upstream(flow);
         }
         if self.planner.listeners.note_traffic(flow.group, node.now) {
             self.planner.plan_soon();
         }
-        match self.planner.is_carrying() {
+        match is_carrying {
             false => {}
             true if counters.enters_here => {
                 self.roll_call.call_if_due(node);

@@ -57,7 +57,7 @@ pub struct Neighborhood<'a> {
 }
 
 impl<'a> Neighborhood<'a> {
-    /// `doubts` are sorted pairs of a neighbour and a node that it may have ceased to hear.
+    /// `doubts` are the sorted pairs that the planner keeps.
     pub fn new(node: &'a Node, doubts: &[(Link, IpAddr)]) -> Self {
         let alive = node.neighbors.iter().filter(|(_, one)| is_alive(node, one));
         let peers = alive.filter_map(|(link, neighbor)| {
@@ -82,7 +82,7 @@ impl<'a> Neighborhood<'a> {
         };
         neighborhood.read_links(doubts);
         neighborhood.reconcile_links();
-        neighborhood.drop_bypassed_links();
+        neighborhood.drop_bypassed_links(doubts);
         neighborhood
     }
 
@@ -137,8 +137,9 @@ impl<'a> Neighborhood<'a> {
     }
 
     /// A weak link is left out if sound ones lead round it in two or three hops. The mesh stays as
-    /// connected, and nobody relays for a neighbour that is about to leave.
-    fn drop_bypassed_links(&mut self) {
+    /// connected, and nobody relays for a neighbour that is about to leave. One that has asked for a
+    /// detour stays, because the way round may be what has broken.
+    fn drop_bypassed_links(&mut self, doubts: &[(Link, IpAddr)]) {
         let near = self.peers.iter().filter(|peer| peer.grade >= SOUND);
         let mut reached: Vec<Name> = near.clone().map(|peer| peer.link.address.into()).collect();
         if reached.len() == self.peers.len() {
@@ -149,7 +150,7 @@ impl<'a> Neighborhood<'a> {
         for peer in self.peers.iter_mut().filter(|peer| peer.grade < SOUND) {
             let is_bypassed =
                 (peer.sound_links()).any(|edge| reached.binary_search(&edge.to).is_ok());
-            peer.is_served = !is_bypassed;
+            peer.is_served = !is_bypassed || doubts.contains(&(peer.link, peer.link.address));
         }
     }
 

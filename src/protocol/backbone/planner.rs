@@ -45,7 +45,8 @@ const FLOW_PART: f64 = 2.0 / 3.0;
 pub struct Planner {
     pub listeners: Listeners,
     slots: Slots,
-    /// A neighbour, a node that it may have ceased to hear, and when the doubt ends.
+    /// A neighbour, a node that it may have ceased to hear, and when the doubt ends. A neighbour that
+    /// is paired with itself has asked for a detour.
     doubts: BTreeMap<(Link, IpAddr), Time>,
     /// No relay out of hearing is counted on until then.
     wary_until: Time,
@@ -130,9 +131,10 @@ impl Planner {
         self.plan_soon();
     }
 
-    /// Relies on no link from `suspects` to `link`, for a time.
+    /// For a time, relays for `link` whatever other ways lead to it, and relies on no link from
+    /// `suspects` to it.
     pub fn doubt(&mut self, link: Link, suspects: &[IpAddr], until: Time) {
-        for suspect in suspects {
+        for suspect in suspects.iter().chain([&link.address]) {
             if self.doubts.len() < MAX_DOUBTS {
                 self.doubts.insert((link, *suspect), until);
                 self.be_wary_until(until);

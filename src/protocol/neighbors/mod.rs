@@ -12,7 +12,7 @@ use std::time::Duration;
 
 pub use airtime::broadcast_airtime;
 pub use mpr::select_relays;
-pub use signal::SignalHistory;
+pub use signal::{LEAST_FALL, SignalHistory};
 
 use super::rate_limit::Bucket;
 use super::{BitRate, Link, LinkReading, NeighborView, Time};
@@ -20,6 +20,8 @@ use crate::wire::{Grade, Hello, LinkState, Standing};
 use ecds::Name;
 use history::History;
 
+/// With more neighbours than this, one link matters less and Hellos cost most, so they slow down.
+pub const CROWD: f64 = 14.0;
 /// How long a neighbour that sends no Hellos is remembered. Its silence says nothing of the link.
 const QUIET_TIMEOUT: Duration = Duration::from_secs(60);
 /// In a larger table, neighbours' own lists are not kept: it is too large to choose relays from.
@@ -220,6 +222,13 @@ impl Neighbors {
     pub fn is_blacklisted(&self, link: Link, now: Time) -> bool {
         self.get(link)
             .is_some_and(|neighbor| neighbor.blacklisted_until > now)
+    }
+
+    /// Takes those off the blacklist whose last Hello said that they hear this node.
+    pub fn pardon_symmetric(&mut self) {
+        for neighbor in self.table.values_mut().filter(|one| one.is_symmetric()) {
+            neighbor.blacklisted_until = Time::default();
+        }
     }
 
     /// Whether this node is to pass on a flood that came from `link`, under multipoint relaying.

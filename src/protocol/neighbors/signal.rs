@@ -15,7 +15,7 @@ const SLOPE_WINDOW: f64 = 2.5;
 /// In seconds. Over less, one step of a reading would pass for a fast fall.
 const LEAST_TREND_SPAN: f64 = 1.0;
 /// Nodes turn, so any signal is taken to fall at this share of the usual rate at least.
-const LEAST_FALL: f64 = 0.3;
+pub const LEAST_FALL: f64 = 0.3;
 /// In dB. A smaller fall may be one step of the reading.
 const LEAST_DROP: f64 = 1.5;
 /// A slope counts as real if it is this many standard errors from zero.

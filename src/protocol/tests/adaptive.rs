@@ -98,6 +98,66 @@ fn a_fading_link_is_left_before_it_breaks() {
 }
 
 #[test]
+fn the_old_upstream_goes_on_while_the_new_one_is_slow_to_answer() {
+    let mut net = warm(Net::diamond(ADAPTIVE));
+    net.join(3);
+    let mut sent = net.stream(&[0], ms(8000));
+    let old = net.upstream(3, 0);
+    read_signal(&mut net, old, 3, -82);
+    for elapsed in 0.. {
+        assert!(elapsed < 2000, "there was no handover");
+        if net.upstream(3, 0) != old {
+            break;
+        }
+        if elapsed % 50 == 0 {
+            net.send(0, flow(0));
+            sent += 1;
+        }
+        net.run(ms(1));
+    }
+    net.stall(3 - old);
+    sent += net.stream(&[0], ms(200));
+    net.resume();
+    sent += net.stream(&[0], ms(1000));
+    assert_eq!(net.hosts[3].received, sent);
+}
+
+#[test]
+fn an_upstream_that_answers_late_is_not_taken_for_deaf() {
+    let mut net = warm(Net::line(4, ADAPTIVE));
+    net.join(1);
+    net.stream(&[0], ms(8000));
+    let has_blacklisted = |net: &Net| net.snapshot(3).neighbors[0].blacklisted;
+    net.stall(2);
+    net.join(3);
+    for elapsed in 0.. {
+        assert!(elapsed < 1000, "it was never blacklisted");
+        if has_blacklisted(&net) {
+            break;
+        }
+        net.run(ms(1));
+    }
+    net.resume();
+    net.run(ms(30));
+    assert!(!has_blacklisted(&net));
+}
+
+#[test]
+fn the_only_upstream_is_asked_again_after_its_answers_were_lost() {
+    let mut net = warm(Net::line(4, &format!("{ADAPTIVE}\nhello-interval = '10s'")));
+    net.run(ms(5000));
+    net.join(1);
+    net.stream(&[0], ms(8000));
+    net.cut_one_way(3, 2);
+    net.join(3);
+    net.stream(&[0], ms(200));
+    net.connect(2, 3);
+    net.stream(&[0], ms(500));
+    let before = net.hosts[3].received;
+    assert_eq!(net.stream(&[0], ms(500)), net.hosts[3].received - before);
+}
+
+#[test]
 fn unicast_frames_go_only_over_radio_links_and_only_if_allowed() {
     for (keys, has_radio, expected) in [
         ("", true, vec![link(2)]),

@@ -150,6 +150,19 @@ fn a_flow_moves_to_a_tree_and_back_and_loses_nothing() {
 }
 
 #[test]
+fn packets_that_an_upstream_spared_on_the_backbone_do_not_count_as_lost() {
+    for seed in 0..8 {
+        let diamond = [(0, 1), (0, 2), (1, 3), (2, 3)];
+        let mut net = settled(Net::seeded(4, &diamond, ADAPTIVE, seed), &[3]);
+        net.stream(&[0], ms(3000));
+        assert_eq!(net.reason(3, 0), Reason::TreePays);
+        for neighbor in net.snapshot(3).neighbors {
+            assert_eq!(neighbor.loss, Some(0.0), "seed {seed}");
+        }
+    }
+}
+
+#[test]
 fn a_listener_that_misses_every_query_is_offered_the_tree() {
     let mut net = settled(Net::line(8, ADAPTIVE), &[1, 7]);
     let (mut queries, mut deaf_until) = (0, 0);

@@ -82,6 +82,9 @@ impl Host {
     }
 }
 
+/// Control packets, each with its sender.
+type Backlog = Vec<(usize, Vec<u8>)>;
+
 pub struct Net {
     pub now: Time,
     pub hosts: Vec<Host>,
@@ -90,6 +93,8 @@ pub struct Net {
     /// (sender, receiver)
     links: BTreeSet<(usize, usize)>,
     in_flight: VecDeque<(Time, usize, Vec<u8>)>,
+    /// A node whose router is not running, and the control packets that wait for it.
+    stalled: Option<(usize, Backlog)>,
     rng: ChaCha8Rng,
 }
 
@@ -106,6 +111,7 @@ impl Net {
             loss: 0.0,
             links,
             in_flight: VecDeque::new(),
+            stalled: None,
             rng: ChaCha8Rng::seed_from_u64(seed),
         };
         (0..nodes).for_each(|node| net.restart(node, toml));
@@ -194,6 +200,30 @@ impl Net {
         }
     }
 
+    /// The node's router gets no time, as on an overloaded machine. Its data path goes on.
+    pub fn stall(&mut self, node: usize) {
+        self.stalled = Some((node, Vec::new()));
+    }
+
+    pub fn resume(&mut self) {
+        let (node, waiting) = self.stalled.take().expect("a stalled node");
+        for (sender, bytes) in waiting {
+            self.hear(node, sender, &bytes);
+        }
+    }
+
+    fn is_running(&self, node: usize) -> bool {
+        self.stalled.as_ref().is_none_or(|(one, _)| *one != node)
+    }
+
+    fn hear(&mut self, node: usize, sender: usize, bytes: &[u8]) {
+        let from = link(sender);
+        match &mut self.stalled {
+            Some((one, waiting)) if *one == node => waiting.push((sender, bytes.to_vec())),
+            _ => self.tell(node, Event::Datagram { from, bytes }),
+        }
+    }
+
     pub fn join(&mut self, node: usize) {
         self.tell(
             node,
@@ -241,6 +271,7 @@ impl Net {
         let end = self.now + span;
         loop {
             let timer = (0..self.hosts.len())
+                .filter(|&n| self.is_running(n))
                 .filter_map(|n| Some((self.hosts[n].router.next_deadline()?, n)))
                 .min();
             let timer = timer.filter(|&(at, _)| at <= end);
@@ -250,13 +281,7 @@ impl Net {
             {
                 self.now = at;
                 for node in self.hearers(sender) {
-                    self.tell(
-                        node,
-                        Event::Datagram {
-                            from: link(sender),
-                            bytes: &bytes,
-                        },
-                    );
+                    self.hear(node, sender, &bytes);
                 }
             } else if let Some((at, node)) = timer {
                 self.now = self.now.max(at);
@@ -352,7 +377,9 @@ impl Net {
             });
         }
         let counters = counters.clone();
-        self.tell(node, Event::Counters(flow, &counters));
+        if self.is_running(node) {
+            self.tell(node, Event::Counters(flow, &counters));
+        }
     }
 
     pub fn snapshot(&self, node: usize) -> Snapshot {

@@ -105,6 +105,15 @@ impl Branches {
         let mut served = branch.served.iter();
         let ours = served.find(|(address, _)| cx.node.is_me(from.interface, *address));
         let service = ours.map(|(_, service)| *service);
+        if let Some(neighbor) = cx
+            .node
+            .neighbors
+            .get_mut(from)
+            .filter(|_| service.is_some())
+        {
+            // Its answer was only late, since it has heard this node.
+            neighbor.blacklisted_until = Time::default();
+        }
         if cx.route().asked != Some(from) {
             if !self.helpers.hear(from, service) && service.is_some() {
                 send_leaving(cx, from);
@@ -268,8 +277,15 @@ impl Delivery for Branches {
         } else {
             return;
         };
-        child.has_left = true;
-        cx.serve_until(from, |expires| expires.min(until));
+        // While the child has to repeat its request, the new upstream is not serving it yet.
+        let is_still_asking = std::mem::replace(&mut child.has_left, true) && reply.ack_required;
+        cx.serve_until(from, |old| {
+            if is_still_asking {
+                until
+            } else {
+                old.min(until)
+            }
+        });
     }
 
     fn keeps_downstream(&self) -> bool {

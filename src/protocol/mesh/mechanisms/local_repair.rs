@@ -94,6 +94,8 @@ impl LocalRepair {
             self.start_search(cx);
         } else if !cx.fail_over() {
             cx.report_break();
+            // With no other way, a link that may only have lost a few replies gets another try.
+            cx.node.neighbors.pardon_symmetric();
             // The source may be out of reach for now, so the neighbours are asked again, ever more rarely.
             self.failures = (self.failures + 1).min(MAX_DOUBLINGS);
             let until = cx.node.now + RETRY_UNIT * (1 << self.failures);

@@ -83,6 +83,13 @@ impl Mesh {
         self.with(node, flow, |odmrp| odmrp.cx.route.expires = Time::default());
     }
 
+    /// The flow is not on its route at present, so what its upstream has not sent was not lost.
+    pub fn excuse_upstream(&mut self, flow: Flow) {
+        if let Some(entry) = self.routes.get_mut(&flow) {
+            entry.route.loss_batch = None;
+        }
+    }
+
     /// The neighbour knows nothing of the flow's route, like one that has just started.
     pub fn introduce(&mut self, node: &mut Node, flow: Flow, link: Link) {
         self.with(node, flow, |odmrp| odmrp.on_link(link, LinkChange::Started));
