@@ -24,6 +24,8 @@ pub struct Query {
     pub max_response: Duration,
     /// The querier's interval. The older versions do not tell it.
     pub interval: Option<Duration>,
+    /// How many queries in a row the querier allows to be lost, plus one. They do not tell this either.
+    pub robustness: Option<u8>,
     /// Other routers are to leave their timers alone.
     pub suppress: bool,
 }
@@ -170,6 +172,7 @@ impl Reader<'_> {
         if !self.0.is_empty() {
             let ([flags, interval], count) = (self.bytes()?, self.word()?);
             query.suppress = flags & 0x08 != 0;
+            query.robustness = Some(flags & 0x07).filter(|&robustness| robustness > 0);
             query.interval = Some(Duration::from_secs(decode_float(interval.into(), 4)))
                 .filter(|interval| !interval.is_zero());
             query.sources = self.addresses::<N>(count)?;

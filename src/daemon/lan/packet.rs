@@ -98,6 +98,7 @@ mod tests {
                 sources: vec![sender; 2],
                 max_response: Duration::from_secs(10),
                 interval: Some(Duration::from_secs(256)),
+                robustness: Some(ROBUSTNESS),
                 suppress: true,
             };
             let (_, packet) = query(sender, &sent);

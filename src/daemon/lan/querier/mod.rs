@@ -16,7 +16,8 @@ pub const MAX_SOURCES: usize = 64;
 /// Between the queries that follow a leave, and between those of a querier that has just started.
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_RESPONSE: Duration = Duration::from_secs(10);
-/// Taken for a querier that does not tell its interval (RFC 2236 section 8.2).
+/// Taken for a querier that does not tell its own (RFC 2236 sections 8.1 and 8.2).
+const STANDARD_ROBUSTNESS: u8 = 2;
 const STANDARD_INTERVAL: Duration = Duration::from_secs(125);
 
 pub struct Querier {
@@ -103,7 +104,9 @@ impl Querier {
         let interval = query.interval.unwrap_or(STANDARD_INTERVAL);
         let address = sender;
         self.other = Some(OtherQuerier { address, interval });
-        self.next_query = now + (interval * 2 + MAX_RESPONSE / 2);
+        // RFC 3376 section 8.5.
+        let robustness = query.robustness.unwrap_or(STANDARD_ROBUSTNESS);
+        self.next_query = now + (interval * robustness.into() + MAX_RESPONSE / 2);
         if let Some(group) = query.group.filter(|_| !query.suppress) {
             let asked = |source: Option<IpAddr>| match source {
                 Some(source) => query.sources.contains(&source),
@@ -236,7 +239,7 @@ impl Querier {
             sources,
             max_response: PROBE_INTERVAL,
             interval: Some(self.keys.query_interval),
-            suppress: false,
+            ..Query::default()
         };
         for (&address, group) in &mut self.groups {
             let before = group.interests.len();

@@ -108,6 +108,19 @@ fn the_lowest_address_queries_until_it_falls_silent() {
 }
 
 #[test]
+fn another_querier_lasts_for_as_many_intervals_as_it_says() {
+    let mut story = Story::new();
+    let general = Query {
+        interval: Some(Duration::from_secs(60)),
+        robustness: Some(ROBUSTNESS),
+        ..Query::default()
+    };
+    (story.querier).handle_query(story.now, address("10.0.0.1"), &general);
+    assert_eq!(story.wait(184), []);
+    assert_eq!(story.wait(2).len(), 1);
+}
+
+#[test]
 fn a_router_that_does_not_query_follows_the_querier_s_probes() {
     let mut story = Story::new();
     story.report(Change::WantsAll, &[]);
