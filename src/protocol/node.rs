@@ -134,7 +134,7 @@ impl Node {
             .is_some_and(|filter| filter.wants(flow.source))
     }
 
-    /// The radio's bit rate, or the configured one where it is unknown.
+    /// The rate of broadcasts: the reading if there is one, or else the setting.
     pub fn channel_capacity(&self) -> BitRate {
         self.readings
             .bit_rate

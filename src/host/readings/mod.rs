@@ -4,19 +4,24 @@
 //! The daemon only ever looks at the latest [`Snapshot`].
 
 mod battery;
+mod drivers;
 mod file;
 mod gpsd;
 mod nl80211;
 mod radio;
 mod sampler;
+mod setup;
 mod snapshot;
 
 use std::{io, thread};
 
 use tokio::sync::watch;
 
+pub use drivers::Driver;
 #[cfg(fuzzing)]
 pub use gpsd::fuzz_gpsd;
+pub use radio::is_radio;
+pub use setup::{MeshSetup, Mode, Setup};
 pub use snapshot::{NeighborReadings, Reading, Snapshot};
 
 use crate::config::ReadingsKeys;

@@ -1,4 +1,4 @@
-//! The two nl80211 dumps that we need: stations and the channel survey.
+//! Requests over nl80211, and the two dumps that give readings: stations and the channel survey.
 //!
 //! wl-nl80211 rejects a whole message for one attribute that it misreads, as it does the airtime
 //! metric of every 802.11s peer. So replies are kept raw here, and parsed an attribute at a time.
@@ -33,7 +33,10 @@ pub(super) struct Station {
     /// Since its last frame.
     pub idle: Duration,
     pub signal: Option<Dbm>,
+    /// Of the last unicast frame to it, or the lowest if there has been none.
     pub bit_rate: Option<BitRate>,
+    /// Unicast frames that were sent to it.
+    pub sent: u32,
 }
 
 /// The time counters of the channel in use.
@@ -58,22 +61,36 @@ impl Nl80211 {
     }
 
     pub async fn stations(&mut self, ifindex: u32) -> io::Result<Vec<Station>> {
-        let replies = self.dump(Nl80211Command::GetStation, ifindex).await?;
+        let replies = self
+            .ask(Nl80211Command::GetStation, ifindex, NLM_F_DUMP)
+            .await?;
         Ok(replies.iter().filter_map(Raw::station).collect())
     }
 
     pub async fn survey(&mut self, ifindex: u32) -> io::Result<Option<Survey>> {
-        let replies = self.dump(Nl80211Command::GetSurvey, ifindex).await?;
+        let replies = self
+            .ask(Nl80211Command::GetSurvey, ifindex, NLM_F_DUMP)
+            .await?;
         Ok(replies.iter().find_map(Raw::survey))
     }
 
-    async fn dump(&mut self, command: Nl80211Command, ifindex: u32) -> io::Result<Vec<Raw>> {
+    pub async fn get(&mut self, command: Nl80211Command, ifindex: u32) -> io::Result<Raw> {
+        let reply = self.ask(command, ifindex, 0).await?.pop();
+        reply.ok_or_else(|| io::Error::other("the kernel gave no answer"))
+    }
+
+    async fn ask(
+        &mut self,
+        command: Nl80211Command,
+        ifindex: u32,
+        flags: u16,
+    ) -> io::Result<Vec<Raw>> {
         let request = Raw {
             command: command.into(),
             attributes: emitted(&Nl80211Attr::IfIndex(ifindex)),
         };
         let mut request = NetlinkMessage::from(GenlMessage::from_payload(request));
-        request.header.flags = NLM_F_REQUEST | NLM_F_DUMP;
+        request.header.flags = NLM_F_REQUEST | flags;
         let mut stream = self
             .handle
             .handle
@@ -99,7 +116,7 @@ impl Drop for Nl80211 {
 }
 
 #[derive(Debug)]
-struct Raw {
+pub(super) struct Raw {
     command: u8,
     attributes: Vec<u8>,
 }
@@ -107,6 +124,24 @@ struct Raw {
 impl Raw {
     fn attribute(&self, kind: u16) -> Option<NlaBuffer<&[u8]>> {
         each(&self.attributes).find(|attribute| attribute.kind() == kind)
+    }
+
+    /// An unsigned attribute of 8, 16 or 32 bits.
+    pub fn number(&self, kind: u16) -> Option<u32> {
+        match *self.attribute(kind)?.value() {
+            [byte] => Some(byte.into()),
+            [a, b] => Some(u16::from_ne_bytes([a, b]).into()),
+            [a, b, c, d] => Some(u32::from_ne_bytes([a, b, c, d])),
+            _ => None,
+        }
+    }
+
+    /// The attributes within one. None are if it is absent.
+    pub fn nested(&self, kind: u16) -> Self {
+        Self {
+            command: self.command,
+            attributes: (self.attribute(kind)).map_or(Vec::new(), |outer| outer.value().to_vec()),
+        }
     }
 
     fn station(&self) -> Option<Station> {
@@ -122,6 +157,7 @@ impl Raw {
                 }
                 // Drivers give 0 before they have measured a frame.
                 Ok(Nl80211StationInfo::Signal(dbm)) if dbm < 0 => station.signal = Some(Dbm(dbm)),
+                Ok(Nl80211StationInfo::TxPackets(packets)) => station.sent = packets,
                 Ok(Nl80211StationInfo::TxBitrate(rate)) => {
                     station.bit_rate = rate.iter().find_map(bit_rate)
                 }
@@ -236,6 +272,7 @@ mod tests {
             idle: Duration::from_millis(250),
             signal: Some(Dbm(-61)),
             bit_rate: Some(BitRate::kbps(54_000)),
+            sent: 0,
         };
         assert_eq!(
             reply(&[(ATTR_MAC, &[2; 6]), (ATTR_STA_INFO, &info)]).station(),

@@ -1,42 +1,51 @@
 //! Readings from the mesh interfaces that are Wi-Fi radios.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::path::Path;
 use std::time::{Duration, Instant};
+use std::{fs, io};
 
 use nix::net::if_::if_nametoindex;
 use tokio::time::timeout;
 use tracing::warn;
 
-use super::nl80211::{Nl80211, Station, Survey};
+use super::drivers::Driver;
+use super::nl80211::{Nl80211, Survey};
 use super::snapshot::{NeighborKey, NeighborReadings, Reading, Snapshot, Source};
 
 /// The kernel lists a station for long after it has left.
 const GONE: Duration = Duration::from_secs(10);
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
+pub(super) const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 /// Busy time is a share of at least this much of the radio's time, since it counts whole milliseconds.
 const BUSY_WINDOW_MS: u64 = 1000;
+/// Rate control has found a link's rate once it has had this many frames within `GONE`.
+const FRAMES_TO_SETTLE: u32 = 20;
 
 #[derive(Default)]
 pub(super) struct Radios {
     netlink: Option<Nl80211>,
     channels: BTreeMap<String, Channel>,
+    usage: BTreeMap<NeighborKey, Usage>,
     has_complained: bool,
 }
 
-pub(super) fn is_radio(interface: &str) -> bool {
+pub fn is_radio(interface: &str) -> bool {
     Path::new("/sys/class/net")
         .join(interface)
         .join("phy80211")
         .exists()
 }
 
+fn has_joined(radio: &str) -> bool {
+    let carrier = Path::new("/sys/class/net").join(radio).join("carrier");
+    fs::read_to_string(carrier).is_ok_and(|carrier| carrier.trim() == "1")
+}
+
 impl Radios {
-    /// The node's own bit rate is that to its slowest neighbour, and its busy time that of its busiest channel.
+    /// The node's busy time is that of its busiest channel. No driver tells the rate of broadcasts.
     pub async fn read(&mut self, radios: &[&String]) -> Snapshot {
         let mut snapshot = Snapshot::default();
-        for &radio in radios {
+        for &radio in radios.iter().filter(|radio| has_joined(radio)) {
             let answer = timeout(ANSWER_TIMEOUT, self.ask(radio, &mut snapshot)).await;
             if let Err(error) = answer.unwrap_or_else(|late| Err(late.into())) {
                 self.netlink = None;
@@ -48,11 +57,7 @@ impl Radios {
                 }
             }
         }
-        let rates = snapshot
-            .neighbors
-            .values()
-            .filter_map(|neighbor| neighbor.bit_rate);
-        snapshot.bit_rate = rates.min_by_key(|rate| rate.value);
+        (self.usage).retain(|key, _| snapshot.neighbors.contains_key(key));
         let shares = self.channels.values().filter_map(|channel| channel.busy);
         let shares = shares.filter(|share| share.age() < Some(GONE));
         snapshot.channel_busy = shares.max_by(|a, b| a.value.total_cmp(&b.value));
@@ -65,30 +70,51 @@ impl Radios {
             Some(netlink) => netlink,
             none => none.insert(Nl80211::connect()?),
         };
-        for station in netlink
-            .stations(ifindex)
-            .await?
-            .iter()
-            .filter(|station| station.idle < GONE)
-        {
-            snapshot.neighbors.insert(
-                NeighborKey::Station(radio.into(), station.mac),
-                readings(station),
-            );
+        let driver = Driver::of(radio);
+        if driver != Driver::Other && !driver.tells_stations_apart(netlink.mode(ifindex).await?) {
+            return Ok(());
+        }
+        let stations = netlink.stations(ifindex).await?;
+        for station in stations.iter().filter(|station| station.idle < GONE) {
+            let key = NeighborKey::Station(radio.into(), station.mac);
+            let (source, now) = (Source::Nl80211, Instant::now());
+            let is_in_use = (self.usage.entry(key.clone()).or_default()).note(now, station.sent);
+            let (at, rate) = (now.checked_sub(station.idle), driver.true_rate(station));
+            let readings = NeighborReadings {
+                signal: station.signal.map(|value| Reading { value, source, at }),
+                bit_rate: (rate.filter(|_| is_in_use)).map(|value| Reading { value, source, at }),
+            };
+            snapshot.neighbors.insert(key, readings);
         }
         // Many drivers have no survey.
-        if let Ok(Some(survey)) = netlink.survey(ifindex).await {
+        if driver.may_survey()
+            && let Ok(Some(survey)) = netlink.survey(ifindex).await
+        {
             self.channels.entry(radio.into()).or_default().note(survey);
         }
         Ok(())
     }
 }
 
-fn readings(station: &Station) -> NeighborReadings {
-    let (source, at) = (Source::Nl80211, Instant::now().checked_sub(station.idle));
-    NeighborReadings {
-        signal: station.signal.map(|value| Reading { value, source, at }),
-        bit_rate: station.bit_rate.map(|value| Reading { value, source, at }),
+/// Whether unicast frames are going to a station. Otherwise its rate is a default, or an old one.
+#[derive(Default)]
+struct Usage {
+    /// When the present count began, and the station's total then.
+    count_from: Option<(Instant, u32)>,
+    settled_at: Option<Instant>,
+}
+
+impl Usage {
+    fn note(&mut self, now: Instant, sent: u32) -> bool {
+        let (since, before) = *self.count_from.get_or_insert((now, sent));
+        let has_settled = sent.saturating_sub(before) >= FRAMES_TO_SETTLE;
+        if has_settled || now - since >= GONE {
+            self.count_from = Some((now, sent));
+        }
+        if has_settled {
+            self.settled_at = Some(now);
+        }
+        self.settled_at.is_some_and(|at| now - at < GONE)
     }
 }
 
@@ -121,6 +147,23 @@ impl Channel {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_link_has_a_rate_only_while_it_is_in_use() {
+        let (mut usage, start) = (Usage::default(), Instant::now());
+        for (second, sent, is_in_use) in [
+            (0, 900, false),
+            (1, 905, false),
+            (2, 925, true),
+            (11, 930, true),
+            (13, 935, false),
+            (24, 950, false),
+            (25, 970, true),
+        ] {
+            let now = start + Duration::from_secs(second);
+            assert_eq!(usage.note(now, sent), is_in_use, "at {second} s");
+        }
+    }
 
     #[test]
     fn busy_time_is_of_the_last_window_and_survives_a_reset() {

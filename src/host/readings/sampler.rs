@@ -78,7 +78,6 @@ fn log_unknown(snapshot: &Snapshot, logged: &mut BTreeSet<&'static str>) {
         ("battery", snapshot.battery.is_some()),
         ("speed", snapshot.speed.is_some()),
         ("position", snapshot.position.is_some()),
-        ("bit rate", snapshot.bit_rate.is_some()),
         ("channel busy time", snapshot.channel_busy.is_some()),
         ("neighbours' signal", has_signal),
     ];

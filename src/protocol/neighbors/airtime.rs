@@ -59,12 +59,9 @@ fn frame_of(octets: f64, megabits: f64, is_dsss: bool) -> f64 {
     preamble + 8.0 * octets / megabits
 }
 
-/// In Mb/s. A radio may read faster than it broadcasts, since its reading is of unicast frames.
+/// In Mb/s.
 fn broadcast_rate(node: &Node) -> f64 {
-    node.channel_capacity()
-        .min(node.settings.channel_capacity)
-        .as_f64()
-        / 1e6
+    node.channel_capacity().as_f64() / 1e6
 }
 
 pub fn broadcast_airtime(node: &Node, ip_length: u64) -> f64 {
