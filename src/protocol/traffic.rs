@@ -20,7 +20,7 @@ const GAP_FALL: u32 = 8;
 /// One long pause counts as at most twice the usual gap and this much more.
 const GAP_SLACK: Duration = Duration::from_millis(10);
 /// In sample intervals. Counters show no gap shorter than a sample, so where several packets have come
-/// within this, their gap is taken to be half of it.
+/// within this, their gap is taken to be half of it. Under fading, a short silence means nothing anyway.
 const DENSE_GAP: f64 = 1.25;
 /// The weight of one sample in the size of a flow's bursts.
 const BURST_GAIN: f64 = 0.25;
@@ -84,7 +84,8 @@ impl Traffic {
                 1
             };
             self.burst += (burst as f64 - self.burst) * BURST_GAIN;
-            let is_dense = new > 1 && gap <= node.sample_interval.mul_f64(DENSE_GAP);
+            let is_dense =
+                new > 1 && !node.is_fading() && gap <= node.sample_interval.mul_f64(DENSE_GAP);
             let gap = if is_dense { gap / 2 } else { gap };
             let old = self.gap.unwrap_or(gap);
             self.gap = Some(if gap > old {
