@@ -116,7 +116,7 @@ impl Default for RadioKeys {
             bit_rate: None,
             queue: 500,
             queue_lifetime: Duration::from_millis(500),
-            control_first: true,
+            control_first: false,
         }
     }
 }
