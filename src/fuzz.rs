@@ -82,6 +82,9 @@ pub fn packets(bytes: &[u8]) {
     let parts =
         crate::dataplane::finish(Flow { group, source }, packet.into(), segment_size.into());
     assert!(parts.iter().all(|part| part.len() <= packet.len()));
+    let mtu = usize::from(segment_size);
+    let parts = crate::dataplane::fit(packet.into(), mtu);
+    assert!(parts.iter().flatten().all(|part| part.len() <= mtu));
 }
 
 /// Mends a plain IGMP or MLD packet's length and checksum, which a fuzzer would seldom guess.

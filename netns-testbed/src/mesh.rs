@@ -238,6 +238,11 @@ impl Mesh {
         }
     }
 
+    /// Runs a shell script in the namespace that has the bridges, and returns its standard output.
+    pub fn run_on_medium(&self, script: &str) -> Result<String> {
+        self.air().shell(script)
+    }
+
     pub(crate) fn air(&self) -> Namespace {
         self.lease.namespace("air")
     }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::keys::AuthKeys;
 use super::{Document, FileError, ReadingsKeys, RouterKeys};
-use crate::protocol::{BadSetting, Keyring, Settings, Variant, named_enum};
+use crate::protocol::{BadSetting, GroupRange, Keyring, Settings, Variant, named_enum};
 
 pub const DEFAULT_CONFIG: &str = "/etc/odmrpd/odmrpd.toml";
 pub const DEFAULT_SOCKET: &str = "/run/odmrpd/control.sock";
@@ -53,6 +53,7 @@ pub struct DaemonKeys {
     pub forwarder: ForwarderChoice,
     pub control_socket: PathBuf,
     pub multicast_route: bool,
+    pub routed_groups: Vec<GroupRange>,
     pub log_level: LogLevel,
     #[serde(rename = "interface")]
     pub interfaces: Vec<InterfaceKeys>,
@@ -66,6 +67,7 @@ const OWN_KEYS: &[&str] = &[
     "forwarder",
     "control-socket",
     "multicast-route",
+    "routed-groups",
     "log-level",
     "interface",
     "auth",
@@ -80,6 +82,7 @@ impl Default for DaemonKeys {
             forwarder: ForwarderChoice::Auto,
             control_socket: DEFAULT_SOCKET.into(),
             multicast_route: true,
+            routed_groups: GroupRange::EVERY_GROUP.into(),
             log_level: LogLevel::Info,
             interfaces: Vec::new(),
             auth: None,

@@ -16,7 +16,7 @@ use super::{Daemon, notify};
 use crate::host;
 use crate::protocol::{Event, Time};
 
-/// The idle daemon's only regular work: the lease, the watchdog, and a look at the fault counters.
+/// The idle daemon's only regular work: the lease, the watchdog, and a look at joins and fault counters.
 const TICK: Duration = Duration::from_secs(1);
 /// The kernel reports one change in several messages.
 const SETTLE: Duration = Duration::from_millis(20);
@@ -139,7 +139,8 @@ impl Daemon {
             self.schedule.sample.get_or_insert(now);
         }
         notify(&[NotifyState::Watchdog]);
-        self.recheck_memberships(now);
+        // A join may pass unseen behind a firewall, and an IGMPv2 or MLDv1 host may leave without a word.
+        self.read_memberships();
         self.warn_of_faults(now);
     }
 }

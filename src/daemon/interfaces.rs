@@ -6,7 +6,7 @@ use super::event_loop::RETRY;
 use super::lan::{Election, Lan};
 use super::{Daemon, Error};
 use crate::config::{InterfaceKeys, Role};
-use crate::host::{self, ControlPort, Device, route};
+use crate::host::{self, ControlPort, Device, group_routes};
 use crate::protocol::{Event, Family, InterfaceId, InterfaceSet};
 
 pub const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
@@ -102,7 +102,7 @@ impl Daemon {
         }
         FAMILIES
             .into_iter()
-            .for_each(|family| self.place_route(family));
+            .for_each(|family| self.place_routes(family));
         self.configure_lans();
         self.read_memberships();
         errors
@@ -116,7 +116,7 @@ impl Daemon {
         self.path.detach(id);
         if let Some(device) = self.interface_mut(id).device.take() {
             for family in FAMILIES {
-                route::remove_multicast_route(&self.netlink, family, device.index);
+                group_routes::remove(&self.netlink, family, &[device.index]);
             }
         }
     }
@@ -206,33 +206,16 @@ impl Daemon {
             self.tell_router(Event::InterfaceDown { id, family });
         }
     }
-
-    /// Points the multicast route at the first mesh interface that is up.
-    fn place_route(&mut self, family: Family) {
-        let usable =
-            |i: &&Interface| i.keys.role == Role::Mesh && i.endpoints[family as usize].is_some();
-        let in_order = self.config.daemon.interfaces.iter();
-        let in_order =
-            in_order.filter_map(|keys| self.interfaces.values().find(|i| i.keys == *keys));
-        let chosen = { in_order }.find(usable).and_then(|i| i.device.as_ref());
-        let chosen = chosen.filter(|_| self.config.daemon.multicast_route);
-        if let Some(device) = chosen
-            && let Err(error) = route::add_multicast_route(&self.netlink, family, device.index)
-            && let Some(repeats) = self.log.admit(host::now(), "route")
-        {
-            let cure = "applications must name the interface";
-            tracing::warn!(interface = device.name, %error, repeats, "cannot add the multicast route; {cure}");
-        }
-        let devices = self.interfaces.values().filter_map(|i| i.device.as_ref());
-        for device in devices.filter(|&device| Some(device) != chosen) {
-            route::remove_multicast_route(&self.netlink, family, device.index);
-        }
-    }
 }
 
 fn warn_of_changes(old: Option<&Device>, new: &Device) {
     let usable = |device: &Device| device.up && !device.addresses.is_empty();
-    if old.is_none() && !usable(new) {
+    if let Some(bridge) = &new.bridge {
+        if old.is_none_or(|old| old.bridge != new.bridge) {
+            let cure = super::why::bridge_port_cure(&new.name, bridge);
+            tracing::warn!(interface = new.name, "it is a port of a bridge; {cure}");
+        }
+    } else if old.is_none() && !usable(new) {
         tracing::warn!(
             interface = new.name,
             "the interface is down or has no address; waiting for it"

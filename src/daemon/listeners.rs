@@ -2,20 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
-use std::time::Duration;
 
 use super::Daemon;
 use crate::dataplane::Listeners;
 use crate::host::membership::{self, Join};
-use crate::protocol::{Event, InterfaceId, SourceFilter, Time};
-
-/// An IGMPv2 or MLDv1 host may leave a group without a word, so the tables are also polled.
-const RECHECK: Duration = Duration::from_secs(5);
+use crate::protocol::{Event, InterfaceId, SourceFilter};
 
 #[derive(Default)]
 pub struct Memberships {
     local: BTreeMap<Join, SourceFilter>,
-    next_check: Time,
     /// The union of all listeners.
     pub wanted: BTreeMap<IpAddr, SourceFilter>,
     /// The part of it that the router has been told.
@@ -30,13 +25,6 @@ impl Daemon {
         self.memberships.stale |= local != self.memberships.local;
         self.memberships.local = local;
         self.update_listeners();
-    }
-
-    pub(super) fn recheck_memberships(&mut self, now: Time) {
-        if !self.memberships.local.is_empty() && now >= self.memberships.next_check {
-            self.memberships.next_check = now + RECHECK;
-            self.read_memberships();
-        }
     }
 
     /// Tells the data path and the router what has changed.

@@ -94,7 +94,7 @@ fn stderr_is_journal() -> bool {
 /// The words for the log, and the counter that shows it.
 type DataFault = (&'static str, fn(&DataCounters) -> u64);
 
-const DATA_FAULTS: [DataFault; 8] = [
+const DATA_FAULTS: [DataFault; 10] = [
     ("dropped malformed data packets", |c| c.malformed),
     (
         "`limits.flows` is reached, and packets of new flows are dropped",
@@ -121,6 +121,14 @@ const DATA_FAULTS: [DataFault; 8] = [
     (
         "dropped packets that could not wait for a second look",
         |c| c.wait_dropped,
+    ),
+    (
+        "dropped packets that exceed an interface's MTU and may not be fragmented; `odmrpd why` names it",
+        |c| c.too_big,
+    ),
+    (
+        "dropped packets that had waited a second for a radio; the streams are too fast for it",
+        |c| c.stale,
     ),
 ];
 

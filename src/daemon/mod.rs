@@ -11,9 +11,10 @@ mod log;
 mod metrics;
 mod reload;
 pub mod report;
+mod routed_groups;
 mod routing;
 mod sensing;
-mod why;
+pub mod why;
 
 #[cfg(fuzzing)]
 pub use self::lan::{Lan, message as lan_message};

@@ -46,6 +46,8 @@ reports! {
         state: State,
         problem: Option<String>,
         addresses: Vec<IpNet>,
+        mtu: Option<usize>,
+        bridge: Option<String>,
         pacing: bool,
         rp_filter: u8,
         lan_ipv4: Option<Lan>,
@@ -144,6 +146,9 @@ reports! {
         spared: u64,
         #[serde(default)]
         over_budget: u64,
+        #[serde(default)]
+        too_big: u64,
+        too_big_for: Option<String>,
         held: usize,
         ttl: Option<u8>,
         packets_per_second: f64,
@@ -151,6 +156,7 @@ reports! {
         last_packet_s: Option<f64>,
         last_capped_s: Option<f64>,
         last_over_budget_s: Option<f64>,
+        last_too_big_s: Option<f64>,
         rp_filtered_on: Option<String>,
         heard_from: Vec<Hop>,
     }

@@ -44,7 +44,10 @@ pub fn explain(situation: &Situation) -> Vec<Finding> {
         );
     } else {
         findings.group(situation);
-        (situation.flows.iter()).for_each(|flow| findings.flow(flow, &situation.group));
+        for flow in &situation.flows {
+            findings.flow(flow, &situation.group);
+            findings.mtu(flow, &situation.interfaces);
+        }
         findings.interfaces(situation);
         findings.neighbors(situation);
     }
@@ -57,6 +60,10 @@ pub fn rp_filter_cure(interface: &str) -> String {
     format!(
         "run `sysctl -w net.ipv4.conf.all.rp_filter=0 net.ipv4.conf.{interface}.rp_filter=0`, or add a route to the source"
     )
+}
+
+pub fn bridge_port_cure(port: &str, bridge: &str) -> String {
+    format!("name the bridge, {bridge}, in the config in place of {port}")
 }
 
 impl Findings {
@@ -251,6 +258,29 @@ impl Findings {
         }
     }
 
+    fn mtu(&mut self, flow: &Flow, interfaces: &[Interface]) {
+        let is_lately = flow
+            .last_too_big_s
+            .is_some_and(|ago| ago <= flow.last_packet_s.unwrap_or(0.0) + LATELY);
+        let mut named = interfaces.iter();
+        let narrow = named.find(|one| is_lately && flow.too_big_for.as_ref() == Some(&one.name));
+        if let Some(Interface {
+            name,
+            mtu: Some(mtu),
+            ..
+        }) = narrow
+        {
+            self.fault(
+                "mtu",
+                format!(
+                    "The MTU of {name} is {mtu}: {} packets from {} were larger, could not be fragmented, and were dropped.",
+                    flow.too_big, flow.source
+                ),
+                &format!("send smaller packets, lower the MTU on the sender's host to {mtu}, or raise that of {name}"),
+            );
+        }
+    }
+
     fn interfaces(&mut self, situation: &Situation) {
         let family = if situation.group.group.is_ipv4() {
             "IPv4"
@@ -262,9 +292,16 @@ impl Findings {
             role,
             state,
             problem,
+            bridge,
             ..
         } in &situation.interfaces
         {
+            if let Some(bridge) = bridge {
+                let text =
+                    format!("Interface {name} is a port of a bridge, which takes its packets.");
+                self.fault("interface", text, &bridge_port_cure(name, bridge));
+                continue;
+            }
             let (state, cure) = match state {
                 State::Up if situation.can_send || *role == Role::Lan => continue,
                 State::Up | State::NoAddress => (format!("has no {family} address"), "give it one"),

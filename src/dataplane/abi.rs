@@ -37,6 +37,8 @@ shared! {
         mroute: u32,
         ifindex: [u32; InterfaceId::LIMIT as usize],
         delay_line: u32,
+        least_mtu: u32,
+        bare: u32,
         padding: u32,
     }
     struct Interface {
@@ -46,7 +48,9 @@ shared! {
         lan: u8,
         paced: u8,
         shared: u8,
-        padding: [u8; 6],
+        bare: u8,
+        narrow: u8,
+        mtu: u32,
     }
     struct NextHop {
         mac: Mac,
@@ -105,18 +109,23 @@ shared! {
         needy: u64,
         coverage: Coverage,
     }
+    struct Charge {
+        bytes: u32,
+        segments: u32,
+        datagram: u32,
+        v6: u8,
+        later_fragment: u8,
+        padding: u16,
+    }
     struct Waiter {
         lock: u32,
         ticket: u32,
         flow: FlowKey,
         came: u64,
         look: Look,
+        charge: Charge,
         outputs: u32,
-        bytes: u32,
-        segments: u32,
         mark: u32,
-        v6: u32,
-        padding: u32,
     }
     struct Hop {
         link: NextHop,
@@ -135,7 +144,8 @@ shared! {
         last_aside: u64,
         last_capped: u64,
         departure: u64,
-        handed_over: i64,
+        handed_over: i32,
+        more_padding: u32,
         held: u32,
         stamps: u32,
         tickets: u32,
@@ -145,15 +155,23 @@ shared! {
         ttl: u8,
         aside: u8,
         announced: u8,
-        padding: [u8; 3],
+        repeats: u8,
+        padding: [u8; 2],
+        lateness: [u8; FlowCounters::MAX_HOPS],
         hops: [Hop; FlowCounters::MAX_HOPS],
+        began: u64,
+        too_big: u64,
+        last_too_big: u64,
+        last_oversize: u64,
+        diverted: i32,
+        too_big_on: u32,
         spared: u64,
         over_budget: u64,
         last_over_budget: u64,
         budget_spent: u64,
         first_seen: u64,
         runner_up: u32,
-        more_padding: u32,
+        refused: u32,
     }
     struct Neighbor {
         address: Address,
@@ -165,7 +183,8 @@ shared! {
         time: u64,
         ordinal: u32,
         length: u32,
-        segment_size: u32,
+        segment_size: u16,
+        marks: u16,
         kind: u8,
         interface: u8,
         origin: u8,
@@ -208,11 +227,14 @@ pub const RECORD_FLOW: u8 = 0;
 pub const RECORD_HELD: u8 = 1;
 pub const RECORD_LOCAL_REPORT: u8 = 2;
 pub const RECORD_LAN_MESSAGE: u8 = 3;
+pub const RECORD_DIVERTED: u8 = 4;
 
 pub const MARK: u32 = 0x6f64_6d00;
 pub const MARK_DECREMENT: u32 = 0x01;
 pub const MARK_PACE: u32 = 0x02;
 pub const MARK_UNICAST: u32 = 0x04;
+pub const MARK_FITTED: u32 = 0x40;
+pub const MARK_REJOINS: u32 = 0x80;
 
 #[derive(Debug, Clone, Copy)]
 pub enum Counter {
@@ -344,10 +366,10 @@ mod tests {
         }
         let same = same_names! {
             SLICE_SHIFT, BYTE_COST_SHIFT, SEALED, TAG_OFFSET, MAX_WAITING, SPACER_BYTES,
-            MARK, MARK_DECREMENT, MARK_PACE, MARK_UNICAST,
+            MARK, MARK_DECREMENT, MARK_PACE, MARK_UNICAST, MARK_FITTED, MARK_REJOINS,
             GATE_SHUT, GATE_HOLD, GATE_OPEN, GATE_BUDGETED,
             FROM_NOWHERE, FROM_MESH, FROM_LOCAL, FROM_LAN, ASIDE_STANDBY, ASIDE_OFF_SUBNET,
-            RECORD_FLOW, RECORD_HELD, RECORD_LOCAL_REPORT, RECORD_LAN_MESSAGE
+            RECORD_FLOW, RECORD_HELD, RECORD_LOCAL_REPORT, RECORD_LAN_MESSAGE, RECORD_DIVERTED
         };
         let renamed = [
             ("MAX_INTERFACES", InterfaceId::LIMIT.into()),

@@ -49,7 +49,13 @@ impl DataPath {
             let mac = self.plan.neighbors.mac(sender.link)?;
             Some(((sender.link.interface, mac), entry(sender)))
         });
-        let wanted = BTreeMap::from_iter(known);
+        // Neighbours that share an address, as all on a tun interface do, cannot be told apart.
+        let mut known = Vec::from_iter(known);
+        known.sort_by_key(|(place, _)| *place);
+        let alone = known
+            .chunk_by(|a, b| a.0 == b.0)
+            .filter(|all| all.len() == 1);
+        let wanted = BTreeMap::from_iter(alone.map(|all| all[0]));
         let key = |(interface, mac): (InterfaceId, Mac)| abi::SenderKey {
             mac,
             interface: interface.0,

@@ -125,13 +125,13 @@ pub fn remove_leftover(netlink: &Netlink, interface: &str) {
 }
 
 /// Of the start and the end. A name has room for only 15 characters, so these hold a hash.
-fn names(interface: &str) -> [String; 2] {
+pub fn names(interface: &str) -> [String; 2] {
     let hash = Sha256::digest(interface);
     ['a', 'b'].map(|side| format!("odmrpd-{:02x}{:02x}{:02x}{side}", hash[0], hash[1], hash[2]))
 }
 
 /// Returns the ifindex of the start.
-fn make(netlink: &Netlink, names: &[String; 2], filters: Filters) -> Result<u32, Error> {
+pub fn make(netlink: &Netlink, names: &[String; 2], filters: Filters) -> Result<u32, Error> {
     let [mut start, end] = names
         .each_ref()
         .map(|name| link(name, [LinkAttribute::Mtu(MTU)]));

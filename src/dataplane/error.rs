@@ -18,8 +18,10 @@ pub enum Error {
         "its `ingress` qdisc has no egress hook; replace it with `clsact`, which takes the same filters"
     )]
     IngressQdisc,
-    #[error("it has no Ethernet header; use a Wi-Fi, Ethernet, bridge or tap interface")]
-    NotEthernet,
+    #[error(
+        "its kind of link is not supported; use a Wi-Fi, Ethernet, bridge, tap, tun or WireGuard interface"
+    )]
+    UnknownLink,
     #[error("cannot open a packet socket ({0}); the kernel needs CONFIG_PACKET")]
     PacketSocket(io::Error),
     #[error("cannot make a veth pair ({0}); the kernel needs the module veth")]

@@ -7,6 +7,7 @@ use super::DataPath;
 use super::abi::{self, FlowKey, FlowState, Rule};
 use super::forwarder::Entry;
 use super::hold::{Departing, HoldQueue};
+use super::view::TooBig;
 use crate::host::{self, route};
 use crate::protocol::data_path::{LONGEST_HOLD, SIEVE_MEMORY};
 use crate::protocol::{
@@ -41,6 +42,8 @@ pub struct Tracked {
     pub released: u32,
     pub released_packets: u64,
     pub departing: Option<Departing>,
+    /// Those that the daemon had in hand. The program counts the others.
+    pub too_big: TooBig,
     /// The interface on which `rp_filter` drops the flow.
     pub rp_filtered: Option<InterfaceId>,
     /// Packets and bytes a second.

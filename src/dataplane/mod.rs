@@ -7,14 +7,17 @@ mod delay_line;
 mod error;
 mod flows;
 mod forwarder;
+mod fragments;
 mod hold;
 mod mroute;
 mod neighbors;
 mod offload;
 mod plan;
 mod ports;
+mod probe;
 mod program;
 mod records;
+mod stale;
 mod tc;
 #[cfg(test)]
 mod tests;
@@ -31,8 +34,11 @@ use tokio::io::unix::AsyncFd;
 
 pub use error::Error;
 #[cfg(fuzzing)]
+pub use fragments::fit;
+#[cfg(fuzzing)]
 pub use offload::finish;
 pub use plan::Listeners;
+pub use probe::{Feature, probe};
 pub use records::News;
 pub use view::{DataCounters, FlowView, Ignored, Origin};
 
@@ -146,6 +152,7 @@ impl DataPath {
         }
         self.forget_lost_waiters(now);
         self.adopt_unannounced(now);
+        self.drop_stale_packets();
     }
 
     pub fn forward_group(&mut self, group: IpAddr, forwarding: Option<Forwarding>) {

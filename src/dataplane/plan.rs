@@ -9,11 +9,9 @@ use ipnet::IpNet;
 use super::abi::{self, NextHop, Rule};
 use super::neighbors::Neighbors;
 use crate::protocol::{
-    BitRate, Family, Flow, Forwarding, Gate, InterfaceId, InterfaceSet, Link, Settings,
+    BitRate, Family, Flow, Forwarding, Gate, GroupRange, InterfaceId, InterfaceSet, Link, Settings,
     SourceFilter,
 };
-
-const ALL_GROUPS: [&str; 2] = ["224.0.0.0/4", "ff00::/8"];
 
 /// Who listens to one group on this node.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -51,7 +49,7 @@ impl Plan {
 
     /// Every range and group whose rule may differ from that of a wider range.
     pub fn ranges(&self) -> impl Iterator<Item = IpNet> {
-        let everything = ALL_GROUPS.iter().filter_map(|range| range.parse().ok());
+        let everything = GroupRange::EVERY_GROUP.into_iter().map(|range| range.0);
         let configured = self.settings.groups.iter().map(|group| group.range.0);
         let single = self.groups.keys().chain(self.listeners.keys());
         (everything.chain(configured)).chain(single.map(|&group| IpNet::from(group)))

@@ -1,14 +1,15 @@
 //! The interfaces that the packet program is attached to.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::IpAddr;
 
 use super::delay_line;
+use super::stale::QueueWatch;
 use super::tc::Hooks;
 use super::{DataPath, Error, abi, program};
 use crate::config::{ForwarderChoice, Role};
-use crate::host::{self, Device, FrameSocket};
+use crate::host::{self, Device, FrameSocket, Framing, Netlink, offloads};
 use crate::protocol::{Family, InterfaceId, InterfaceSet, Time};
 
 pub struct Port {
@@ -17,10 +18,49 @@ pub struct Port {
     pub socket: FrameSocket,
     /// `None` where no pacing is wanted; an error says why there is none.
     pacing: Option<Result<(), String>>,
+    queue: QueueWatch,
+    /// The offloads that were on until the daemon turned them off.
+    offloads: BTreeSet<&'static str>,
     /// Another filter or multicast router takes this interface's packets too.
     shared: bool,
     /// For IPv4 and IPv6: until when this node is the LAN's gateway.
     serving: [Option<Time>; 2],
+}
+
+impl Port {
+    fn hooks<'a>(&self, netlink: &'a Netlink) -> Hooks<'a> {
+        let ifindex = self.device.index;
+        Hooks { netlink, ifindex }
+    }
+
+    fn stop_merging(&mut self) {
+        let interface = &self.device.name;
+        let merging = offloads::merging(interface).unwrap_or_default();
+        if merging.is_empty() {
+            return;
+        }
+        let (names, outcome) = (
+            merging.join(", "),
+            offloads::switch(interface, &merging, false),
+        );
+        match outcome {
+            Ok(()) => tracing::info!(interface, "turned off {names}, which would hide copies"),
+            Err(error) => {
+                tracing::warn!(interface, %error, "cannot turn off {names}, so packets may arrive twice")
+            }
+        }
+        self.offloads.extend(merging);
+    }
+
+    /// The interface may be gone already, or have another name.
+    fn restore(&self, netlink: &Netlink) {
+        self.hooks(netlink).detach();
+        if !self.offloads.is_empty()
+            && let Some(name) = Device::name_of(self.device.index)
+        {
+            let _ = offloads::switch(&name, &Vec::from_iter(self.offloads.iter().copied()), true);
+        }
+    }
 }
 
 impl DataPath {
@@ -41,12 +81,16 @@ impl DataPath {
                 return Err(error);
             }
         };
-        let wanted = role == Role::Mesh && !self.plan.settings().data_jitter.is_zero();
+        // The redirect that takes our header off a bare packet also clears its departure time.
+        let wanted = role == Role::Mesh
+            && device.framing != Framing::Bare
+            && !self.plan.settings().data_jitter.is_zero();
         let pacing = wanted.then(|| hooks.pace());
         let other_router = device.multicast_routed && self.forwarder() == ForwarderChoice::Tc;
         let shared = other_filters || other_router;
 
         let port = self.ports.get_mut(&id).expect("it was added above");
+        port.stop_merging();
         if !wanted && (is_new || port.pacing.is_some()) {
             hooks.stop_pacing();
         }
@@ -62,12 +106,16 @@ impl DataPath {
     }
 
     fn add_port(&mut self, id: InterfaceId, device: &Device, role: Role) -> Result<(), Error> {
-        device.mac.ok_or(Error::NotEthernet)?;
+        if device.framing == Framing::Other {
+            return Err(Error::UnknownLink);
+        }
         let port = Port {
             device: device.clone(),
             role,
             socket: FrameSocket::open(device.index).map_err(Error::PacketSocket)?,
             pacing: None,
+            queue: QueueWatch::default(),
+            offloads: BTreeSet::new(),
             shared: true,
             serving: [None; 2],
         };
@@ -91,7 +139,7 @@ impl DataPath {
             return;
         };
         self.write_ports();
-        self.hooks(&port).detach();
+        port.restore(&self.netlink);
         if self.delay_line.is_named_after(id) {
             self.remove_delay_line();
         }
@@ -125,10 +173,16 @@ impl DataPath {
         port.socket.send(group, packet, 0)
     }
 
-    fn hooks(&self, port: &Port) -> Hooks<'_> {
-        Hooks {
-            netlink: &self.netlink,
-            ifindex: port.device.index,
+    pub(super) fn drop_stale_packets(&mut self) {
+        // A packet that is paced for so long has not been held up by the radio.
+        let is_idle = !self.has_flows() || self.plan.settings().data_jitter >= abi::STALE_AFTER / 2;
+        for port in self.ports.values_mut() {
+            if is_idle {
+                port.queue.pause();
+            } else if port.pacing == Some(Ok(())) {
+                let hooks = port.hooks(&self.netlink);
+                self.counters.stale += u64::from(port.queue.look(&hooks));
+            }
         }
     }
 
@@ -142,12 +196,21 @@ impl DataPath {
         self.node.ifindex[usize::from(id.0)] = port.device.index;
         let entry = abi::Interface {
             serving_until: port.serving.map(|until| until.unwrap_or_default().0),
-            mac: port.device.mac.unwrap_or_default(),
+            mac: match port.device.framing {
+                Framing::Ethernet(mac) => mac,
+                _ => Default::default(),
+            },
             id: id.0,
             lan: (port.role == Role::Lan).into(),
             paced: (port.pacing == Some(Ok(()))).into(),
             shared: port.shared.into(),
-            ..abi::Interface::default()
+            bare: (port.device.framing == Framing::Bare).into(),
+            narrow: (self
+                .ports
+                .values()
+                .any(|other| other.device.mtu > port.device.mtu))
+            .into(),
+            mtu: port.device.mtu as u32,
         };
         let result = self.program.interfaces.insert(port.device.index, entry, 0);
         self.check(result);
@@ -159,6 +222,11 @@ impl DataPath {
         self.plan.mesh = self.ports_where(|port| port.role == Role::Mesh && port.device.up);
         self.node.lans = self.ports_where(|port| port.role == Role::Lan).0;
         self.node.standby = self.node.lans & !(self.plan.served[0].0 & self.plan.served[1].0);
+        self.node.bare = self
+            .ports_where(|port| port.device.framing == Framing::Bare)
+            .0;
+        let mtus = self.ports.values().map(|port| port.device.mtu as u32);
+        self.node.least_mtu = mtus.min().unwrap_or(0);
         for id in Vec::from_iter(self.ports.keys().copied()) {
             self.write_port(id);
         }
@@ -190,7 +258,7 @@ impl Drop for DataPath {
     fn drop(&mut self) {
         self.remove_delay_line();
         for port in self.ports.values() {
-            self.hooks(port).detach();
+            port.restore(&self.netlink);
         }
     }
 }

@@ -1,11 +1,12 @@
 //! Loads the packet program and opens its maps.
 
+use std::io;
 use std::net::Ipv6Addr;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 
 use aya::maps::lpm_trie::Key;
 use aya::maps::{Array, HashMap, LpmTrie, Map, MapData, MapError, PerCpuArray, RingBuf};
-use aya::programs::SchedClassifier;
+use aya::programs::{ProgramError, SchedClassifier};
 use aya::{Ebpf, EbpfLoader};
 use ipnet::IpNet;
 
@@ -19,6 +20,7 @@ static OBJECT: &[u8] = aya::include_bytes_aligned!("bpf/odmrpd.bpfeb.o");
 
 /// The router also has rules for flows that have yet to send here.
 const RULES_PER_FLOW: u32 = 2;
+const LOAD_ATTEMPTS: u32 = 5;
 
 /// The descriptors of the filters for one device's two hooks.
 #[derive(Clone, Copy)]
@@ -50,6 +52,7 @@ impl Program {
     pub fn load(flows: u32) -> Result<(Self, RingBuf<MapData>), Error> {
         let mut object = EbpfLoader::new()
             .btf(None)
+            .override_global("is_64_bit", &u32::from(usize::BITS == u64::BITS), true)
             .map_max_entries("flows", flows)
             .map_max_entries("rules", flows.saturating_mul(RULES_PER_FLOW))
             .load(OBJECT)
@@ -106,7 +109,12 @@ fn take<T: TryFrom<Map, Error = MapError>>(object: &mut Ebpf, name: &str) -> Res
 fn load_hook(object: &mut Ebpf, name: &str) -> Result<RawFd, Error> {
     let program = object.program_mut(name).expect("the object has this hook");
     let program: &mut SchedClassifier = program.try_into().map_err(refused)?;
-    program.load().map_err(refused)?;
+    // The verifier gives up when a signal comes, and on a slow board it takes seconds.
+    let is_interrupted = |outcome: &Result<(), ProgramError>| matches!(outcome, Err(ProgramError::LoadError { io_error, .. }) if io_error.kind() == io::ErrorKind::WouldBlock);
+    let outcome = (1..LOAD_ATTEMPTS)
+        .map(|_| program.load())
+        .find(|outcome| !is_interrupted(outcome));
+    outcome.unwrap_or_else(|| program.load()).map_err(refused)?;
     Ok(program.fd().map_err(refused)?.as_fd().as_raw_fd())
 }
 

@@ -1,4 +1,4 @@
-//! Reads the program's ring, and sends held packets on when their time comes.
+//! Reads the program's ring, sends diverted packets on at once, and held ones when their time comes.
 
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -6,7 +6,8 @@ use std::time::Duration;
 use super::abi::{self, Record, Rule};
 use super::flows::Tracked;
 use super::hold::{Departing, Held};
-use super::{DataPath, offload};
+use super::view::TooBig;
+use super::{DataPath, fragments, offload};
 use crate::protocol::{Flow, Gate, InterfaceId, InterfaceSet, Time};
 
 /// Records read in one go, so that timers and requests get their turn.
@@ -51,6 +52,17 @@ impl DataPath {
             news.extend(match record.kind {
                 abi::RECORD_FLOW => Some(News::NewFlow(record.flow.into())),
                 abi::RECORD_HELD => self.hold(now, Held { record, packet }),
+                abi::RECORD_DIVERTED => {
+                    let (output, marks) = (InterfaceId(record.interface), u32::from(record.marks));
+                    let marks = abi::MARK | abi::MARK_FITTED | marks;
+                    self.send_on(
+                        now,
+                        [output].into_iter().collect(),
+                        Held { record, packet },
+                        marks,
+                    );
+                    None
+                }
                 abi::RECORD_LOCAL_REPORT => Some(News::LocalReport),
                 abi::RECORD_LAN_MESSAGE => {
                     Some(News::LanMessage(InterfaceId(record.interface), packet))
@@ -183,15 +195,43 @@ impl DataPath {
             tracked.departing = Some(Departing { interface, check });
         }
         let (outputs, marks) = route(&held.record, &tracked.rule, self.plan.mesh);
-        for packet in offload::finish(flow, held.packet, held.record.segment_size as usize) {
-            for (_, port) in self.ports.iter().filter(|&(&id, _)| outputs.contains(id)) {
-                let sent = port.socket.send(flow.group, &packet, marks);
-                self.counters.hold_dropped += u64::from(sent.is_err());
-            }
-            tracked.released_packets += u64::from(!outputs.is_empty());
-            self.counters.forwarded += u64::from(!outputs.is_empty());
+        let packets = self.send_on(now, outputs, held, marks);
+        if !outputs.is_empty() {
+            self.flows.get_mut(&flow)?.released_packets += packets;
+            self.counters.forwarded += packets;
         }
         Some(())
+    }
+
+    /// Sends a packet from the ring, in fragments where it must. Returns how many segments it had.
+    fn send_on(&mut self, now: Time, outputs: InterfaceSet, held: Held, marks: u32) -> u64 {
+        let (flow, record) = (Flow::from(held.record.flow), held.record);
+        let segments = offload::finish(flow, held.packet, record.segment_size.into());
+        for (&id, port) in self.ports.iter().filter(|&(&id, _)| outputs.contains(id)) {
+            let mut frames = Vec::new();
+            for segment in &segments {
+                let Some(parts) = fragments::fit(segment.clone(), port.device.mtu) else {
+                    self.counters.too_big += 1;
+                    if let Some(tracked) = self.flows.get_mut(&flow) {
+                        tracked.too_big = tracked.too_big.and(TooBig::one(now, id));
+                    }
+                    continue;
+                };
+                let fitted = if parts.len() > 1 { abi::MARK_FITTED } else { 0 };
+                frames.extend(parts.into_iter().map(|part| (part, marks | fitted)));
+            }
+            if let Some((_, marks)) = frames
+                .last_mut()
+                .filter(|_| record.kind == abi::RECORD_DIVERTED)
+            {
+                *marks |= abi::MARK_REJOINS;
+            }
+            for (frame, marks) in frames {
+                let sent = port.socket.send(flow.group, &frame, marks);
+                self.counters.hold_dropped += u64::from(sent.is_err());
+            }
+        }
+        segments.len() as u64
     }
 }
 

@@ -33,7 +33,14 @@ const PRIORITIES: std::ops::RangeInclusive<u32> = 1..=64;
 
 const TCA_FQ_FLOW_PLIMIT: u16 = 2;
 /// A paced flow has a whole wait's worth of packets queued, and the default is 100.
-const FQ_FLOW_PACKETS: u32 = 4096;
+pub const FQ_FLOW_PACKETS: u32 = 4096;
+
+/// The counters of our `fq`, in packets.
+#[derive(Clone, Copy, Default)]
+pub struct Queue {
+    pub sent: u32,
+    pub waiting: u32,
+}
 
 pub struct Hooks<'a> {
     pub netlink: &'a Netlink,
@@ -95,14 +102,38 @@ impl Hooks<'_> {
                 "it has a `{kind}` qdisc; put `fq` under that, or remove it"
             ));
         }
-        let limit = DefaultNla::new(TCA_FQ_FLOW_PLIMIT, FQ_FLOW_PACKETS.to_ne_bytes().into());
-        let added = self.add_root("fq", [TcAttribute::Options(vec![TcOption::Other(limit)])]);
+        let added = self.add_root("fq", [flow_limit(FQ_FLOW_PACKETS)]);
         added.map_err(|error| match error.kind() {
             io::ErrorKind::NotFound => {
                 "the kernel has no `fq` qdisc; install the module sch_fq".into()
             }
             _ => format!("cannot add the `fq` qdisc ({error})"),
         })
+    }
+
+    /// `None` unless our `fq` is there.
+    pub fn queue(&self) -> Option<Queue> {
+        let ours = (self.qdiscs().ok()?.into_iter()).find(|q| q.header.handle == OUR_ROOT)?;
+        ours.attributes.iter().find_map(|a| match a {
+            TcAttribute::Stats(stats) => Some(Queue {
+                sent: stats.packets,
+                waiting: stats.qlen,
+            }),
+            _ => None,
+        })
+    }
+
+    /// Replaces our `fq` with an empty one that takes so many packets of each flow.
+    pub fn empty_queue(&self, flow_packets: u32) {
+        self.stop_pacing();
+        // If this fails, the change is reported, and `pace` tries again.
+        let _ = self.add_root("fq", [flow_limit(flow_packets)]);
+    }
+
+    pub fn limit_flows(&self, packets: u32) {
+        let mut fq = self.message(TcHandle::ROOT, OUR_ROOT, "fq");
+        fq.attributes.push(flow_limit(packets));
+        let _ = self.netlink.change(NewQueueDiscipline(fq), 0);
     }
 
     pub fn add_root(
@@ -192,6 +223,11 @@ impl Hooks<'_> {
         });
         Ok(filters.collect())
     }
+}
+
+fn flow_limit(packets: u32) -> TcAttribute {
+    let limit = DefaultNla::new(TCA_FQ_FLOW_PLIMIT, packets.to_ne_bytes().into());
+    TcAttribute::Options(vec![TcOption::Other(limit)])
 }
 
 fn is_ours(filter: &TcMessage) -> bool {

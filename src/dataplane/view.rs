@@ -49,6 +49,10 @@ pub struct DataCounters {
     pub over_budget: u64,
     #[serde(default)]
     pub wait_dropped: u64,
+    #[serde(default)]
+    pub too_big: u64,
+    #[serde(default)]
+    pub stale: u64,
 }
 
 impl DataCounters {
@@ -61,6 +65,40 @@ impl DataCounters {
         self.rate_capped += new.capped.saturating_sub(old.capped);
         self.spared += new.spared.saturating_sub(old.spared);
         self.over_budget += new.over_budget.saturating_sub(old.over_budget);
+        self.too_big += new.too_big.saturating_sub(old.too_big);
+    }
+}
+
+/// A flow's packets that did not fit an interface's MTU, and could not be fragmented.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct TooBig {
+    pub packets: u64,
+    /// When and where the last one was dropped.
+    pub last: Option<(Time, InterfaceId)>,
+}
+
+impl TooBig {
+    pub(super) fn one(now: Time, interface: InterfaceId) -> Self {
+        let last = Some((now, interface));
+        Self { packets: 1, last }
+    }
+
+    fn in_kernel(state: &FlowState) -> Self {
+        let last = (
+            Time(state.last_too_big),
+            InterfaceId(state.too_big_on as u8),
+        );
+        Self {
+            packets: state.too_big,
+            last: (state.too_big > 0).then_some(last),
+        }
+    }
+
+    pub(super) fn and(self, other: Self) -> Self {
+        Self {
+            packets: self.packets + other.packets,
+            last: self.last.max(other.last),
+        }
     }
 }
 
@@ -85,6 +123,7 @@ pub struct FlowView {
     /// Packets that the backbone's budget dropped.
     pub over_budget: u64,
     pub last_over_budget: Time,
+    pub too_big: TooBig,
     pub held: usize,
     /// Of its last packet.
     pub ttl: u8,
@@ -191,6 +230,7 @@ impl DataPath {
             spared: state.spared,
             over_budget: state.over_budget,
             last_over_budget: Time(state.last_over_budget),
+            too_big: tracked.too_big.and(TooBig::in_kernel(&state)),
             held: tracked.queue.len(),
             ttl: state.ttl,
             packets_per_second: tracked.rate.0,

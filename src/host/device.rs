@@ -6,19 +6,33 @@ use std::{fs, io};
 use ipnet::IpNet;
 use netlink_packet_route::RouteNetlinkMessage::{GetAddress, GetLink, NewAddress, NewLink};
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
-use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage};
+use netlink_packet_route::link::{
+    InfoPortKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
+};
 
 use super::Netlink;
 use crate::protocol::Family;
 
 pub type Mac = [u8; 6];
 
+/// What comes before the IP header in an interface's packets.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Framing {
+    /// As on Wi-Fi too. It holds the interface's own address.
+    Ethernet(Mac),
+    /// Nothing, as on tun and WireGuard interfaces.
+    Bare,
+    #[default]
+    Other,
+}
+
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Device {
     pub name: String,
     pub index: u32,
-    /// `None` unless its frames have an Ethernet header, as those of Wi-Fi do.
-    pub mac: Option<Mac>,
+    pub framing: Framing,
+    /// The bridge that it is a port of.
+    pub bridge: Option<String>,
     pub mtu: usize,
     /// Up, and with a carrier.
     pub up: bool,
@@ -44,6 +58,11 @@ impl Device {
         Ok(Some(device))
     }
 
+    pub fn name_of(index: u32) -> Option<String> {
+        let name = nix::net::if_::if_indextoname(index).ok()?;
+        name.into_string().ok().filter(|name| !name.is_empty())
+    }
+
     fn from_link(name: &str, link: LinkMessage) -> Self {
         let mut device = Self {
             name: name.to_owned(),
@@ -55,10 +74,22 @@ impl Device {
                 .any(|family| sysctl(family, name, "mc_forwarding") != 0),
             ..Self::default()
         };
-        let ethernet = link.header.link_layer_type == LinkLayerType::Ether;
+        let kind = link.header.link_layer_type;
+        if matches!(kind, LinkLayerType::None | LinkLayerType::Rawip) {
+            device.framing = Framing::Bare;
+        }
+        let is_bridge_port = link.attributes.iter().any(|attribute| {
+            let port = LinkInfo::PortKind(InfoPortKind::Bridge);
+            matches!(attribute, LinkAttribute::LinkInfo(info) if info.contains(&port))
+        });
         for attribute in link.attributes {
             match attribute {
-                LinkAttribute::Address(mac) if ethernet => device.mac = mac.try_into().ok(),
+                LinkAttribute::Address(mac) if kind == LinkLayerType::Ether => {
+                    device.framing = mac.try_into().map_or(Framing::Other, Framing::Ethernet)
+                }
+                LinkAttribute::Controller(index) if is_bridge_port => {
+                    device.bridge = Self::name_of(index)
+                }
                 LinkAttribute::Mtu(mtu) => device.mtu = mtu as usize,
                 _ => {}
             }

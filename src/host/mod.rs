@@ -2,15 +2,17 @@
 
 mod alarm;
 mod device;
+pub mod group_routes;
 pub mod membership;
 mod netlink;
+pub mod offloads;
 pub mod privileges;
 pub mod readings;
 pub mod route;
 mod sockets;
 
 pub use alarm::Alarm;
-pub use device::{Device, Mac};
+pub use device::{Device, Framing, Mac};
 pub use netlink::{Netlink, watch_network};
 pub use sockets::{ControlPort, FrameSocket, set_option};
 

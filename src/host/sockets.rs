@@ -15,7 +15,7 @@ use super::{Device, Mac};
 /// RFC 5498.
 const PORT: u16 = 269;
 const MANET_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x6d);
-/// Network control (RFC 4594), which Wi-Fi sends ahead of data.
+/// Network control (RFC 4594), for any qdisc that goes by it. Wi-Fi does not, for group frames.
 const CLASS_SELECTOR_6: u32 = 0xc0;
 /// The only queue of control packets: the kernel drops what exceeds it.
 const RECEIVE_BUFFER: usize = 1 << 20;

@@ -144,10 +144,16 @@ mod vm {
             &format!("{ADAPTIVE}{PATIENT_SOURCE}"),
         )?;
         wait_two_way(&mesh)?;
-        let listener = join(mesh.node(2), GROUP_V4)?;
-        mesh.node(0)
-            .send(Stream::to(GROUP_V4).count(300).rate(100))?;
+        let (source, listener) = (mesh.node(0), join(mesh.node(2), GROUP_V4)?);
+        let first_link = || Ok::<_, netns_testbed::Error>(source.show("neighbors")?[0].take());
+        wait_until(PATIENCE, || Ok(first_link()?["signal_dbm"].is_number()))?;
+        assert!(first_link()?["bit_rate_bps"].is_null(), "it is unused");
+        assert!(source.show("status")?["readings"]["bit_rate_bps"].is_null());
+        source.send(Stream::to(GROUP_V4).count(300).rate(100))?;
         expect_all(&listener, 300)?;
+        assert!(first_link()?["bit_rate_bps"].is_number());
+        let relay = mesh.node(1).ipv4().to_string();
+        assert_eq!(entry(source, "flows", GROUP_V4)?["unicast"][0], relay);
         assert_eq!(
             entry(mesh.node(1), "flows", GROUP_V4)?["unicast"][0],
             mesh.node(2).ipv4().to_string()

@@ -119,6 +119,62 @@ fn the_interface_comes_changes_and_returns(settings: &str) -> Result {
 }
 
 #[test]
+fn a_join_is_noticed_behind_a_firewall_that_drops_igmp_and_mld() -> Result {
+    require!();
+    let mesh = support::start(Topology::line(3), &format!("{ODMRP}{PATIENT_SOURCE}"))?;
+    mesh.node(2).run(
+        "nft 'table inet filter { chain output { type filter hook output priority 0
+             meta l4proto { igmp, icmpv6 } drop; }; }'",
+    )?;
+    wait_two_way(&mesh)?;
+    for group in [GROUP_V4, GROUP_V6] {
+        let listener = join(mesh.node(2), group)?;
+        mesh.node(0).send(Stream::to(group).count(20))?;
+        expect_all(&listener, 20)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn groups_that_are_never_relayed_keep_their_wired_route() -> Result {
+    require!();
+    let mesh = support::build(Topology::line(1))?;
+    let node = mesh.node(0);
+    node.run(
+        "ip link add eth0 up type veth peer name switch; ip link set switch up
+         ip address add 192.0.2.2/24 dev eth0; ip route add default via 192.0.2.1
+         ip route add 238.0.0.0/8 dev eth0",
+    )?;
+    let ways = |groups: &[&str]| -> Result<Vec<String>> {
+        let way = |group| node.run(&format!("ip route get {group} | grep -o 'dev [^ ]*'"));
+        groups.iter().map(way).collect()
+    };
+    let (wired, radio) = ("dev eth0\n", "dev wlan0\n");
+    node.run("ip -6 route add multicast ff00::/8 dev eth0 table local metric 200")?;
+    node.start()?;
+    assert_eq!(ways(&["224.0.0.251", "238.1.1.1", "ff02::fb"])?, [wired; 3]);
+    assert_eq!(
+        ways(&["224.0.1.1", "239.255.255.250", "ff15::1"])?,
+        [radio; 3]
+    );
+    wait_log(node, "224.0.0.0/4 from eth0; `routed-groups`")?;
+
+    node.configure(
+        "routed-groups = ['239.0.0.0/8']
+         group = [{ range = '239.255.255.250', deny = true }]",
+    )?;
+    node.ask("reload")?;
+    assert_eq!(
+        ways(&["224.0.1.1", "239.255.255.250", "ff15::1"])?,
+        [wired; 3]
+    );
+    assert_eq!(ways(&["239.1.1.1"])?, [radio]);
+    node.run("ip route del default")?;
+    assert_eq!(ways(&["224.0.0.251"])?, [radio]);
+    Ok(())
+}
+
+#[test]
 fn a_hundred_groups_flow() -> Result {
     require!();
     let mesh = support::start(Topology::line(3), PATIENT_SOURCE)?;
@@ -190,9 +246,9 @@ fn a_reload_mid_stream(settings: &str) -> Result {
 }
 
 /// Routes, qdiscs, filters, flags, joins and multicast routing, with no counter or timer.
-fn kernel_state(node: Node) -> Result<String> {
+pub fn kernel_state(node: Node) -> Result<String> {
     node.run(
-        "ip route show table all; ip -details link; ip maddress; tc qdisc
+        "ip route show table all; ip rule; ip -6 route show table all proto 109; ip -details link; ip maddress; tc qdisc
          tc filter show dev wlan0 ingress; tc filter show dev wlan0 egress
          cat /proc/sys/net/ipv[46]/conf/*/mc_forwarding 2>/dev/null || true",
     )

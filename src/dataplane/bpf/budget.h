@@ -1,7 +1,14 @@
-/* Keeps what a node sends on the backbone within its budgets: one for each flow, and one for all. */
+/* Keeps a group within its rate cap, and what a node sends on the backbone within its budgets: one for
+ * each flow, and one for all.
+ *
+ * A datagram is of no use without all its fragments, so the first fragment decides for the rest.
+ */
 #pragma once
 
 #include "packet.h"
+
+/* Bytes by which later fragments may overdraw: the largest datagram, with its fragments' headers. */
+#define OVERDRAFT 72000ULL
 
 /* The time until which the budget of all flows is spent. */
 MAP(total_spent, ARRAY, __u32, __u64, 1, 0);
@@ -14,25 +21,65 @@ static __always_inline const struct backbone *backbone_of(__u32 v6)
 	return backbone && backbone->present ? backbone : NULL;
 }
 
-/* The IP lengths of the packet's segments, each of which repeats the headers. */
-static __always_inline __u32 bytes_on_air(const struct packet *p)
+static __always_inline struct charge charge_of(const struct packet *p)
 {
-	return p->length + (p->segments - 1) * (p->offset + UDP_HLEN);
+	return (struct charge){
+		/* Each segment repeats the headers. */
+		.bytes = p->length + (p->segments - 1) * (p->offset + UDP_HLEN),
+		.segments = p->segments,
+		.datagram = (p->identity >> 16 << 1 | 1) * p->fragment,
+		.v6 = p->v6,
+		.later_fragment = p->later_fragment,
+	};
+}
+
+static __always_inline bool is_spoilt(const struct flow_state *state, const struct charge *charge)
+{
+	return charge->later_fragment && state->refused == charge->datagram;
+}
+
+/* Whether the group's rate cap drops the packet. If not, it is charged. */
+__noinline int over_cap(const struct packet *p, struct flow_state *state, const struct rule *rule,
+			const struct charge *charge)
+{
+	if (!p || !state || !rule || !charge)
+		return false;
+	struct address group = p->flow.group; /* Linux 6.1 wants a key on the stack */
+	__u64 *paid_until = bpf_map_lookup_elem(&caps, &group);
+	__u64 cost = rule->byte_cost * charge->bytes >> BYTE_COST_SHIFT;
+	__u64 burst = (state->origin == FROM_MESH ? RELAY_BURST_NS : ENTRY_BURST_NS) +
+		      (rule->byte_cost * OVERDRAFT * charge->later_fragment >> BYTE_COST_SHIFT);
+
+	if (!paid_until) {
+		cost += p->now;
+		bpf_map_update_elem(&caps, &group, &cost, BPF_NOEXIST);
+		return false;
+	}
+	if (*paid_until > p->now + burst || is_spoilt(state, charge)) {
+		state->refused = charge->datagram ?: state->refused;
+		return true;
+	}
+	*paid_until = (*paid_until > p->now ? *paid_until : p->now) + cost;
+	return false;
 }
 
 /* Whether the budgets allow these frames. If so, they are charged. */
-__noinline int afford(struct flow_state *state, __u32 v6, __u32 bytes, __u32 frames, __u64 now)
+__noinline int afford(struct flow_state *state, const struct charge *charge, __u64 now)
 {
+	if (!state || !charge)
+		return true;
 	__u32 zero = 0;
-	const struct backbone *backbone = backbone_of(v6);
+	const struct backbone *backbone = backbone_of(charge->v6);
 	__u64 *total = bpf_map_lookup_elem(&total_spent, &zero);
 
-	if (!state || !backbone || !total)
+	if (!backbone || !total)
 		return true;
-	__u64 burst = state->origin == FROM_MESH ? BACKBONE_RELAY_BURST_NS : BACKBONE_ENTRY_BURST_NS;
-	__u64 size = bytes + (__u64)frames * backbone->overhead;
+	__u64 limit = now + (state->origin == FROM_MESH ? BACKBONE_RELAY_BURST_NS : BACKBONE_ENTRY_BURST_NS);
+	__u64 size = charge->bytes + (__u64)charge->segments * backbone->overhead;
+	__u64 overdraft = OVERDRAFT * charge->later_fragment;
 
-	if (*total > now + burst || state->budget_spent > now + burst)
+	if (*total > limit + overdraft * backbone->total_cost ||
+	    state->budget_spent > limit + overdraft * backbone->flow_cost || is_spoilt(state, charge))
 		return false;
 	*total = (*total > now ? *total : now) + size * backbone->total_cost;
 	state->budget_spent =
@@ -40,15 +87,11 @@ __noinline int afford(struct flow_state *state, __u32 v6, __u32 bytes, __u32 fra
 	return true;
 }
 
-static __always_inline bool afford_packet(const struct packet *p, struct flow_state *state)
-{
-	return afford(state, p->v6, bytes_on_air(p), p->segments, p->now);
-}
-
 /* Counts a packet that a budget drops. Returns false, for "it does not go". */
-static __always_inline bool refuse(struct flow_state *state, __u32 segments, __u64 now)
+static __always_inline bool refuse(struct flow_state *state, const struct charge *charge, __u64 now)
 {
-	__sync_fetch_and_add(&state->over_budget, segments);
+	add_to(&state->over_budget, charge->segments);
 	state->last_over_budget = now;
+	state->refused = charge->datagram ?: state->refused;
 	return false;
 }

@@ -31,6 +31,8 @@
 #define MARK_DECREMENT 0x01 /* egress takes one from the TTL */
 #define MARK_PACE 0x02
 #define MARK_UNICAST 0x04 /* the rule names neighbours */
+#define MARK_FITTED 0x40  /* the daemon has seen to it that it fits the MTU */
+#define MARK_REJOINS 0x80 /* it is the last part of a diverted packet */
 
 enum gate {
 	GATE_SHUT = 0,
@@ -57,6 +59,7 @@ enum record_kind {
 	RECORD_HELD = 1,
 	RECORD_LOCAL_REPORT = 2,
 	RECORD_LAN_MESSAGE = 3,
+	RECORD_DIVERTED = 4,
 };
 
 enum counter {

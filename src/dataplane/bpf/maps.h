@@ -56,6 +56,8 @@ struct node {
 	__u32 mroute;
 	__u32 ifindex[MAX_INTERFACES];
 	__u32 delay_line; /* the ifindex of its start; 0 if there is none */
+	__u32 least_mtu;
+	__u32 bare;
 	__u32 padding;
 };
 
@@ -67,7 +69,9 @@ struct interface {
 	__u8 lan;
 	__u8 paced;  /* its qdisc honours skb->tstamp */
 	__u8 shared; /* another filter or multicast router wants its packets too */
-	__u8 padding[6];
+	__u8 bare;   /* its packets have no Ethernet header */
+	__u8 narrow; /* another interface has a larger MTU */
+	__u32 mtu;
 };
 
 struct next_hop {
@@ -131,6 +135,14 @@ struct look {
 	struct coverage coverage;
 };
 
+/* What a packet takes of a rate cap or a budget. */
+struct charge {
+	__u32 bytes, segments;
+	__u32 datagram; /* names the datagram of a fragment; 0 for a whole packet */
+	__u8 v6, later_fragment;
+	__u16 padding;
+};
+
 /* A packet in the delay line. The daemon only removes those that the line has lost. */
 struct waiter {
 	struct bpf_spin_lock lock; /* for adding to its coverage */
@@ -138,10 +150,9 @@ struct waiter {
 	struct flow flow;
 	__u64 came; /* 0 while the entry is being filled in */
 	struct look look;
-	__u32 outputs, bytes, segments;
+	struct charge charge;
+	__u32 outputs;
 	__u32 mark; /* the packet's own skb->mark */
-	__u32 v6;
-	__u32 padding;
 };
 
 struct hop {
@@ -157,19 +168,27 @@ struct flow_state {
 	__u64 packets, bytes, forwarded, duplicates, ttl_expired, capped;
 	__u64 last_packet, last_entered, last_aside, last_capped;
 	__u64 departure; /* of the last paced packet */
-	__s64 handed_over; /* packets on their way to another interface: see hand_over() */
+	__s32 handed_over; /* packets on their way to another interface: see hand_over() */
+	__u32 more_padding;
 	__u32 held;	 /* the ordinal of the last held packet */
 	__u32 stamps;
 	__u32 tickets, served; /* how many packets have entered the delay line, and left it */
 	__u8 origin, interface, ttl, aside, announced;
-	__u8 padding[3];
+	__u8 repeats; /* the sieve has seen its stamps come round with the same contents */
+	__u8 padding[2];
+	__u8 lateness[MAX_HOPS]; /* of each of `hops`: see is_copy() */
 	struct hop hops[MAX_HOPS];
-	/* The rest is for the backbone, and lies apart from what other packets touch. */
+	/* The rest lies apart from what a plain packet on a tree touches. */
+	__u64 began;
+	__u64 too_big, last_too_big; /* packets that did not fit an MTU, and could not be fragmented */
+	__u64 last_oversize;	     /* when one was last diverted to be fragmented */
+	__s32 diverted;		     /* packets that are with the daemon for that: see divert() */
+	__u32 too_big_on;	     /* the interface */
 	__u64 spared, over_budget, last_over_budget;
 	__u64 budget_spent; /* until then */
 	__u64 first_seen;   /* when the first of its packets in the delay line last came round */
 	__u32 runner_up;    /* the lowest ticket that has come round while it was not the first */
-	__u32 more_padding;
+	__u32 refused;	    /* the last datagram of which a cap or a budget dropped a fragment */
 };
 
 struct neighbor {
@@ -182,7 +201,9 @@ struct neighbor {
 struct record {
 	struct flow flow;
 	__u64 time;
-	__u32 ordinal, length, segment_size;
+	__u32 ordinal, length;
+	__u16 segment_size;
+	__u16 marks; /* of a diverted packet */
 	__u8 kind, interface, origin;
 	__u8 connected; /* see is_connected() */
 };
@@ -193,6 +214,9 @@ struct record {
 #define MARK_SPACER 0x20    /* a clone that is to become the delay line's spacer */
 #define MARK_FLAGS 0xff
 #define IS_MARKED(skb) (((skb)->priority & ~MARK_FLAGS) == MARK)
+
+/* The priority of a finished packet on its way out of a bare interface: see bare.h. */
+#define UNFRAMED (MARK + MARK_FLAGS + 1)
 
 /* In skb->tc_index, since a redirect to ingress clears the priority. */
 #define HANDED_OVER 0x6f64
@@ -222,6 +246,12 @@ MAP(counters, PERCPU_ARRAY, __u32, __u64, COUNTERS, 0);
 /* All zeros, for new entries that are too large for the stack. */
 MAP(blank, ARRAY, __u32, struct flow_state, 1, 0);
 
+struct turnstile {
+	struct bpf_spin_lock lock;
+};
+
+MAP(turnstile, ARRAY, __u32, struct turnstile, 1, 0);
+
 struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
 	__uint(max_entries, RING_BYTES);
@@ -233,6 +263,37 @@ static __always_inline void count(__u32 counter)
 
 	if (total)
 		*total += 1;
+}
+
+/* The daemon sets this as it loads the program. */
+volatile const __u32 is_64_bit;
+
+/* Adds to one of a flow's totals. A 32-bit kernel aligns the entries of `flows` to four bytes, and
+ * an atomic operation on eight then crashes it. There, two CPUs that add at once may lose a count.
+ */
+static __always_inline void add_to(__u64 *total, __u64 amount)
+{
+	if (is_64_bit)
+		__sync_fetch_and_add(total, amount);
+	else
+		*total += amount;
+}
+
+/* Advances a counter, and returns its old value. An atomic operation that does so would need
+ * Linux 5.18 on arm64.
+ */
+__noinline __u32 draw(__u32 *counter, __u32 step)
+{
+	__u32 zero = 0, old;
+	struct turnstile *one = bpf_map_lookup_elem(&turnstile, &zero);
+
+	if (!counter || !one)
+		return 0;
+	bpf_spin_lock(&one->lock);
+	old = *counter;
+	*counter = old + step;
+	bpf_spin_unlock(&one->lock);
+	return old;
 }
 
 static __always_inline bool is_standby(const struct interface *interface, bool v6, __u64 now)

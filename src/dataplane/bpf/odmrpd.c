@@ -7,6 +7,8 @@
  */
 #include <linux/if_packet.h>
 
+#include "bare.h"
+#include "mtu.h"
 #include "second_look.h"
 
 /* With this in the seed, the sieve answers "was it delivered here?" in place of "was it seen?". */
@@ -14,7 +16,7 @@
 
 static __always_inline bool delivered_before(const struct packet *p, const struct node *node)
 {
-	return seen_before(p, hash_packet(p, node->seed ^ DELIVERY), 0);
+	return look_up(p, hash_packet(p, node->seed ^ DELIVERY), NULL, false) >= SEEN;
 }
 
 static __always_inline bool entered_here(const struct packet *p, const struct flow_state *state)
@@ -34,10 +36,10 @@ __noinline int accept(const struct packet *p, struct flow_state *state, __u32 or
 {
 	if (!p || !state)
 		return 0;
-	__sync_fetch_and_add(&state->packets, p->segments);
-	__sync_fetch_and_add(&state->bytes, p->length);
+	add_to(&state->packets, p->segments);
+	add_to(&state->bytes, p->length);
 	if (p->ttl <= 1)
-		__sync_fetch_and_add(&state->ttl_expired, 1);
+		add_to(&state->ttl_expired, 1);
 	if (origin != FROM_MESH)
 		state->last_entered = p->now;
 	state->last_packet = p->now;
@@ -50,7 +52,7 @@ __noinline int accept(const struct packet *p, struct flow_state *state, __u32 or
 
 static __always_inline int drop_duplicate(struct flow_state *state)
 {
-	__sync_fetch_and_add(&state->duplicates, 1);
+	add_to(&state->duplicates, 1);
 	return TC_ACT_SHOT;
 }
 
@@ -68,6 +70,7 @@ struct passage {
 	__u32 outputs;
 	__u32 marks;
 	__u8 id, deliver, shared;
+	__u8 fits; /* every interface. If not, the cache would drop or fragment it unseen. */
 };
 
 /* Moves the packet to its outputs, by the forwarding cache if its entry is just right. */
@@ -77,7 +80,8 @@ static __noinline int forward(struct __sk_buff *skb, const struct rule *rule, co
 	__u32 outputs = way->outputs;
 	bool wanted_here = way->deliver && (!rule->transit || way->shared);
 
-	if (way->deliver && rule->cached_input == way->id + 1 && rule->cached_outputs == outputs) {
+	if (way->deliver && way->fits && rule->cached_input == way->id + 1 &&
+	    rule->cached_outputs == outputs) {
 		skb->priority = MARK | way->marks;
 		return TC_ACT_UNSPEC;
 	}
@@ -108,9 +112,9 @@ static __always_inline int route(struct __sk_buff *skb, struct packet *p, struct
 	if (p->ttl > 1 && p->now < node->lease) {
 		way->outputs = rule->lans & ~home;
 		if (pass_gate(skb, p, state, rule, node) && mesh &&
-		    (!relayed || goes_at_once(skb, p, state, rule, node, way->id))) {
+		    (!relayed || goes_at_once(skb, p, state, rule, node))) {
 			way->outputs |= mesh;
-			__sync_fetch_and_add(&state->forwarded, p->segments);
+			add_to(&state->forwarded, p->segments);
 		}
 	}
 	if (rule->unicast[0].used)
@@ -131,10 +135,9 @@ static __noinline int from_mesh(struct __sk_buff *skb, struct packet *p, const s
 	PREFETCH(state->last_packet);
 	PREFETCH(state->origin);
 	PREFETCH(rule->deny);
-	count_hop(p, state, way->id);
-	if (entered_here(p, state) || seen_before(p, hash, state->packets)) {
+	if (is_copy(p, hash, state, count_hop(p, state)) || entered_here(p, state)) {
 		if (has_waiters(state))
-			count_later_copy(p, hash, way->id);
+			count_later_copy(p, hash);
 		announce(p, state);
 		return drop_duplicate(state);
 	}
@@ -165,6 +168,7 @@ static __noinline int from_lan(struct __sk_buff *skb, struct packet *p, const st
 	way->deliver = true;
 	if (from_host && !standby) {
 		stamp(skb, p, state, node->first_slice, rule->ttl);
+		remember(p, state, node);
 		accept(p, state, FROM_LAN, way->id);
 		return route(skb, p, state, rule, node, way, home, false);
 	}
@@ -192,6 +196,7 @@ static __noinline int from_local(struct __sk_buff *skb, struct packet *p, const 
 	if (!state || !rule)
 		return withheld;
 	stamp(skb, p, state, node->first_slice, rule->ttl);
+	remember(p, state, node);
 	keep_in_one_queue(skb, &p->flow);
 	accept(p, state, FROM_LOCAL, interface->id);
 	if (rule->deny)
@@ -203,7 +208,7 @@ static __noinline int from_local(struct __sk_buff *skb, struct packet *p, const 
 	if (!pass_gate(skb, p, state, rule, node))
 		return withheld;
 	if (rule->entry_mesh || !interface->lan)
-		__sync_fetch_and_add(&state->forwarded, p->segments);
+		add_to(&state->forwarded, p->segments);
 	if (rule->entry_mesh & ~own)
 		clone_to(skb, node, rule->entry_mesh & ~own, rule->unicast[0].used ? MARK_UNICAST : 0);
 
@@ -242,6 +247,13 @@ static __always_inline bool is_ip(const struct __sk_buff *skb)
 	       (skb->protocol == bpf_htons(ETH_P_IP) || skb->protocol == bpf_htons(ETH_P_IPV6));
 }
 
+static __always_inline bool is_bare(__u32 ifindex)
+{
+	const struct interface *interface = bpf_map_lookup_elem(&interfaces, &ifindex);
+
+	return interface && interface->bare;
+}
+
 SEC("classifier")
 int odmrpd_ingress(struct __sk_buff *skb)
 {
@@ -253,6 +265,8 @@ int odmrpd_ingress(struct __sk_buff *skb)
 	/* Looped-back copies have no Ethernet header. A marked one is of a packet that we relayed. */
 	if (skb->pkt_type == PACKET_LOOPBACK)
 		return IS_MARKED(skb) ? TC_ACT_SHOT : pass_up(skb, node);
+	if (node->bare && is_bare(ifindex) && !add_frame(skb))
+		return TC_ACT_UNSPEC;
 	if (skb->tc_index == HANDED_OVER) {
 		take_over(skb);
 		return pass_up(skb, node);
@@ -279,40 +293,68 @@ int odmrpd_ingress(struct __sk_buff *skb)
 		.input = 1 << interface->id % MAX_INTERFACES,
 		.id = interface->id,
 		.shared = interface->shared,
+		.fits = length_on_link(skb, &p) <= node->least_mtu,
 	};
 
+	p.interface = interface->id;
 	p.now = bpf_ktime_get_ns();
 	if (interface->lan)
 		return from_lan(skb, &p, node, &way, is_standby(interface, p.v6, p.now));
 	return from_mesh(skb, &p, node, &way);
 }
 
+static __always_inline int from_stack(struct __sk_buff *skb, struct packet *p, enum kind kind,
+				      const struct node *node, const struct interface *interface)
+{
+	__u32 input = skb->ingress_ifindex;
+
+	if (kind == MEMBERSHIP)
+		notify(p, RECORD_LOCAL_REPORT);
+	/* What another router moves between our interfaces has been in the mesh already, and what is
+	 * sent on a standby LAN gets there through the other gateway.
+	 */
+	if (kind != DATA || is_standby(interface, p->v6, p->now) ||
+	    (input && bpf_map_lookup_elem(&interfaces, &input)))
+		return TC_ACT_UNSPEC;
+	return from_local(skb, p, node, interface);
+}
+
+static __always_inline int leave(struct __sk_buff *skb, const struct node *node,
+				 const struct interface *interface)
+{
+	if (!IS_MARKED(skb) || may_not_fit(skb, interface)) {
+		struct packet p = {};
+		enum kind kind = parse(skb, &p);
+
+		if (kind != OTHER)
+			p.now = bpf_ktime_get_ns();
+		if (!IS_MARKED(skb))
+			return from_stack(skb, &p, kind, node, interface);
+		if (kind == DATA && divert(skb, &p, node, interface))
+			return TC_ACT_STOLEN;
+	}
+	return transmit(skb, interface);
+}
+
 SEC("classifier")
 int odmrpd_egress(struct __sk_buff *skb)
 {
-	__u32 zero = 0, ifindex = skb->ifindex, input = skb->ingress_ifindex;
+	__u32 zero = 0, ifindex = skb->ifindex;
 	const struct node *node = bpf_map_lookup_elem(&settings, &zero);
 	const struct interface *interface = bpf_map_lookup_elem(&interfaces, &ifindex);
 
 	if (!node || !interface || !is_ip(skb))
 		return TC_ACT_UNSPEC;
-	if (IS_MARKED(skb))
-		return transmit(skb, interface);
-
-	struct packet p = {};
-	enum kind kind = parse(skb, &p);
-
-	if (kind == MEMBERSHIP)
-		notify(&p, RECORD_LOCAL_REPORT);
-	if (kind != DATA)
+	if (skb->priority == UNFRAMED) {
+		skb->priority = 0;
 		return TC_ACT_UNSPEC;
-	p.now = bpf_ktime_get_ns();
-	/* What another router moves between our interfaces has been in the mesh already, and what is
-	 * sent on a standby LAN gets there through the other gateway.
-	 */
-	if (is_standby(interface, p.v6, p.now) || (input && bpf_map_lookup_elem(&interfaces, &input)))
+	}
+	if (interface->bare && !add_frame(skb))
 		return TC_ACT_UNSPEC;
-	return from_local(skb, &p, node, interface);
+
+	int verdict = leave(skb, node, interface);
+
+	return interface->bare && verdict == TC_ACT_UNSPEC ? remove_frame(skb) : verdict;
 }
 
 SEC("classifier")

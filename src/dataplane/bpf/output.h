@@ -5,25 +5,6 @@
 #include "ring.h"
 #include "sieve.h"
 
-__noinline int over_cap(const struct packet *p, const struct rule *rule, __u32 relayed)
-{
-	if (!p || !rule)
-		return false;
-	struct address group = p->flow.group; /* Linux 6.1 wants a key on the stack */
-	__u64 *paid_until = bpf_map_lookup_elem(&caps, &group);
-	__u64 cost = rule->byte_cost * p->length >> BYTE_COST_SHIFT;
-
-	if (!paid_until) {
-		cost += p->now;
-		bpf_map_update_elem(&caps, &group, &cost, BPF_NOEXIST);
-		return false;
-	}
-	if (*paid_until > p->now + (relayed ? RELAY_BURST_NS : ENTRY_BURST_NS))
-		return true;
-	*paid_until = (*paid_until > p->now ? *paid_until : p->now) + cost;
-	return false;
-}
-
 /* What its gate does with a packet. One that is queued or held goes to the daemon. */
 enum fate { DROPPED, PASSED, QUEUED, HELD };
 
@@ -34,11 +15,12 @@ __noinline int fate_at_gate(const struct packet *p, struct flow_state *state, co
 	bool relayed = state->origin == FROM_MESH;
 	enum gate gate = relayed ? rule->relay_gate : rule->entry_gate;
 	__s32 backlog = state->held - rule->released;
+	struct charge charge = charge_of(p);
 
 	if (gate == GATE_SHUT)
 		return DROPPED;
-	if (rule->byte_cost && over_cap(p, rule, relayed)) {
-		__sync_fetch_and_add(&state->capped, 1);
+	if (rule->byte_cost && over_cap(p, state, rule, &charge)) {
+		add_to(&state->capped, 1);
 		state->last_capped = p->now;
 		return DROPPED;
 	}
@@ -47,9 +29,9 @@ __noinline int fate_at_gate(const struct packet *p, struct flow_state *state, co
 	/* A relayed packet is charged after its second look, but takes none behind held packets. */
 	if (rule->second_look && gate != GATE_HOLD && (!relayed || behind_held)) {
 		if (gate == GATE_BUDGETED) {
-			gate = backlog <= 0 && afford_packet(p, state) ? GATE_OPEN : GATE_HOLD;
-		} else if (!afford_packet(p, state)) {
-			refuse(state, p->segments, p->now);
+			gate = backlog <= 0 && afford(state, &charge, p->now) ? GATE_OPEN : GATE_HOLD;
+		} else if (!afford(state, &charge, p->now)) {
+			refuse(state, &charge, p->now);
 			return DROPPED;
 		}
 	}

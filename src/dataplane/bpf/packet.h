@@ -28,6 +28,7 @@
 #define V4_HEADER_WORDS 10
 #define V4_OPTION_WORDS 20 /* at most */
 
+#define V4_DONT_FRAGMENT 0x4000
 #define V4_MORE_FRAGMENTS 0x2000
 #define V4_FRAGMENT_OFFSET 0x1fff
 #define V6_FRAGMENT_OFFSET 0xfff8
@@ -72,7 +73,7 @@ struct packet {
 	__u8 v6, protocol, ttl;
 	__u8 fragment, later_fragment;
 	__u8 routable;
-	__u8 interface; /* where it came in; set only for a packet that may have to wait */
+	__u8 interface; /* where it came in */
 };
 
 static __always_inline __u16 fold(__u32 sum)
@@ -127,6 +128,21 @@ static __always_inline void read_flow(const struct headers *headers, bool v6, st
 	group[3] = headers->v4.daddr;
 }
 
+/* An IPv6 fragment has its identity in an extension header instead. */
+static __always_inline __u32 identity_of(const struct headers *headers, bool v6)
+{
+	if (v6)
+		return *(const __be32 *)&headers->v6 & bpf_htonl(V6_FLOW_LABEL);
+	return (__u32)headers->v4.id << 16 |
+	       (headers->v4.frag_off & bpf_htons(V4_MORE_FRAGMENTS | V4_FRAGMENT_OFFSET));
+}
+
+/* What must fit an MTU: the packet, or one of its segments. */
+static __always_inline __u32 length_on_link(const struct __sk_buff *skb, const struct packet *p)
+{
+	return skb->gso_size ? p->offset + UDP_HLEN + skb->gso_size : p->length;
+}
+
 static __always_inline bool checksum_holds(struct __sk_buff *skb, const struct packet *p)
 {
 	__u64 extra = p->offset - sizeof(struct iphdr);
@@ -160,7 +176,7 @@ static __always_inline enum kind parse_v4(struct __sk_buff *skb, struct packet *
 	p->ttl = ip->ttl;
 	p->fragment = !!(ip->frag_off & bpf_htons(V4_MORE_FRAGMENTS | V4_FRAGMENT_OFFSET));
 	p->later_fragment = !!(ip->frag_off & bpf_htons(V4_FRAGMENT_OFFSET));
-	p->identity = (__u32)ip->id << 16 | (ip->frag_off & bpf_htons(V4_MORE_FRAGMENTS | V4_FRAGMENT_OFFSET));
+	p->identity = identity_of(&p->headers, false);
 	if (ip->version != 4 || p->offset < sizeof(*ip) || source >> 28 >= 0xe || source >> 24 == 127)
 		return MALFORMED;
 	return checksum_holds(skb, p) ? DATA : MALFORMED;
@@ -206,7 +222,7 @@ static __always_inline enum kind parse_v6(struct __sk_buff *skb, struct packet *
 	p->offset = sizeof(*ip);
 	p->protocol = ip->nexthdr;
 	p->ttl = ip->hop_limit;
-	p->identity = *(const __be32 *)ip & bpf_htonl(V6_FLOW_LABEL);
+	p->identity = identity_of(&p->headers, true);
 	if (ip->version != 6 || ip->saddr.in6_u.u6_addr8[0] == 0xff)
 		return MALFORMED;
 	for (int i = 0; i <= MAX_EXTENSION_HEADERS; i++) {

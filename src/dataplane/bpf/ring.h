@@ -25,7 +25,7 @@ static __always_inline int copy_to_ring(struct __sk_buff *skb, const struct reco
 		return -1;
 	}
 	if (holder)
-		record->ordinal = __sync_fetch_and_add(&holder->held, 1) + 1;
+		record->ordinal = draw(&holder->held, 1) + 1;
 	bpf_ringbuf_submit(record, 0);
 	return 0;
 }
@@ -39,6 +39,7 @@ static __noinline int tell(struct __sk_buff *skb, const struct packet *p, __u32 
 		.time = p->now,
 		.length = p->length,
 		.segment_size = skb->gso_size,
+		.marks = skb->priority & MARK_FLAGS,
 		.kind = kind,
 		.interface = interface,
 		.origin = holder ? holder->origin : FROM_NOWHERE,
@@ -73,7 +74,9 @@ static __always_inline struct flow_state *state_of(const struct packet *p)
 	if (state)
 		bpf_map_update_elem(&flows, &p->flow, state, BPF_NOEXIST);
 	state = bpf_map_lookup_elem(&flows, &p->flow);
-	if (!state)
+	if (state)
+		state->began = p->now;
+	else
 		count(COUNT_FLOWS_REFUSED);
 	return state;
 }

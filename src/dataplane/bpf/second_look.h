@@ -31,9 +31,9 @@ static __always_inline bool is_needed(const struct look *look)
 }
 
 /* Null for a stranger. */
-static __always_inline const struct sender *sender_of(const struct packet *p, __u32 interface)
+static __always_inline const struct sender *sender_of(const struct packet *p)
 {
-	struct sender_key key __attribute__((aligned(8))) = { .interface = interface, .v6 = p->v6 };
+	struct sender_key key __attribute__((aligned(8))) = { .interface = p->interface, .v6 = p->v6 };
 
 	__builtin_memcpy(key.mac, p->headers.eth.h_source, ETH_ALEN);
 	return bpf_map_lookup_elem(&senders, &key);
@@ -45,13 +45,13 @@ static __always_inline struct coverage reach_of(const struct packet *p, const st
 	return p->headers.eth.h_dest[0] & 1 ? sender->reach : (struct coverage){ .whole = sender->own };
 }
 
-__noinline int count_later_copy(const struct packet *p, __u64 hash, __u32 interface)
+__noinline int count_later_copy(const struct packet *p, __u64 hash)
 {
 	if (!p)
 		return 0;
 	__u32 key = waiter_key(hash);
 	struct waiter *waiter = bpf_map_lookup_elem(&waiters, &key);
-	const struct sender *sender = sender_of(p, interface);
+	const struct sender *sender = sender_of(p);
 
 	if (!waiter || !sender)
 		return 0;
@@ -68,7 +68,7 @@ static __always_inline bool take_first_look(const struct packet *p, const struct
 					    struct look *look)
 {
 	const struct backbone *backbone = backbone_of(p->v6);
-	const struct sender *sender = sender_of(p, p->interface);
+	const struct sender *sender = sender_of(p);
 
 	if (!backbone)
 		return false;
@@ -83,14 +83,14 @@ static __always_inline bool take_first_look(const struct packet *p, const struct
 }
 
 /* Whether the packet is to be relayed. If not, it is counted. */
-static __always_inline bool take_second_look(const struct look *look, struct flow_state *state, __u32 v6,
-					     __u32 bytes, __u32 segments, __u64 now)
+static __always_inline bool take_second_look(const struct look *look, struct flow_state *state,
+					     const struct charge *charge, __u64 now)
 {
 	if (!is_needed(look)) {
-		__sync_fetch_and_add(&state->spared, segments);
+		add_to(&state->spared, charge->segments);
 		return false;
 	}
-	return afford(state, v6, bytes, segments, now) || refuse(state, segments, now);
+	return afford(state, charge, now) || refuse(state, charge, now);
 }
 
 /* Null if the table is full. */
@@ -120,16 +120,14 @@ static __always_inline bool start_waiting(struct __sk_buff *skb, const struct pa
 		return false;
 	if (!has_waiters(state))
 		state->first_seen = p->now;
-	ticket = __sync_fetch_and_add(&state->tickets, 1);
+	ticket = draw(&state->tickets, 1);
 	waiter->ticket = ticket;
 	waiter->flow = p->flow;
 	waiter->came = p->now;
 	waiter->look = *look;
 	waiter->outputs = outputs;
-	waiter->bytes = bytes_on_air(p);
-	waiter->segments = p->segments;
+	waiter->charge = charge_of(p);
 	waiter->mark = skb->mark;
-	waiter->v6 = p->v6;
 	if (clone_to_line(skb, node, key, 0))
 		return true;
 	bpf_map_delete_elem(&waiters, &key);
@@ -152,8 +150,11 @@ static __noinline int decide_or_wait(struct __sk_buff *skb, const struct packet 
 
 	bool waits = node->delay_line && (look.due > p->now || has_waiters(state));
 
-	if (!waits || (looks && !is_needed(&look)))
-		return !looks || take_second_look(&look, state, p->v6, bytes_on_air(p), p->segments, p->now);
+	if (!waits || (looks && !is_needed(&look))) {
+		struct charge charge = charge_of(p);
+
+		return !looks || take_second_look(&look, state, &charge, p->now);
+	}
 	if (start_waiting(skb, p, state, node, &look, rule->mesh))
 		return false;
 	/* With no room to wait, a packet on a tree is better out of order than lost. */
@@ -165,14 +166,11 @@ static __noinline int decide_or_wait(struct __sk_buff *skb, const struct packet 
 /* Whether a relayed packet that has passed its gate goes to the mesh now. If not, it may go later.
  * A flow that has just left the backbone queues behind those of its packets that still wait.
  */
-static __always_inline bool goes_at_once(struct __sk_buff *skb, struct packet *p,
+static __always_inline bool goes_at_once(struct __sk_buff *skb, const struct packet *p,
 					 struct flow_state *state, const struct rule *rule,
-					 const struct node *node, __u8 interface)
+					 const struct node *node)
 {
-	if (!rule->second_look && !has_waiters(state))
-		return true;
-	p->interface = interface;
-	return decide_or_wait(skb, p, state, rule, node);
+	return (!rule->second_look && !has_waiters(state)) || decide_or_wait(skb, p, state, rule, node);
 }
 
 static __always_inline void stop_waiting(struct __sk_buff *skb, const struct waiter *waiter,
@@ -181,12 +179,12 @@ static __always_inline void stop_waiting(struct __sk_buff *skb, const struct wai
 	const struct look *look = &waiter->look;
 	__u32 marks = MARK_DECREMENT | (look->needy ? 0 : MARK_PACE | MARK_UNICAST);
 
-	if (look->needy && !take_second_look(look, state, waiter->v6, waiter->bytes, waiter->segments, now))
+	if (look->needy && !take_second_look(look, state, &waiter->charge, now))
 		return;
 	skb->mark = waiter->mark;
 	/* A redirect would happen only after the flow's next packet had been given its turn. */
 	clone_to(skb, node, waiter->outputs, marks);
-	__sync_fetch_and_add(&state->forwarded, waiter->segments);
+	add_to(&state->forwarded, waiter->charge.segments);
 }
 
 /* Notes a packet that is not first. If the first has been lost, the turn goes to the next that is left. */

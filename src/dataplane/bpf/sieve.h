@@ -1,7 +1,7 @@
 /* Numbers packets where they enter the mesh, and knows their copies elsewhere.
  *
  * The sieve remembers packets one by one. It keeps no window, so no stamp, however far off, can
- * change what happens to other packets.
+ * change what happens to the packets that other neighbours send.
  */
 #pragma once
 
@@ -21,6 +21,12 @@
 /* 2^64 over the golden ratio, as in Fibonacci hashing. The high bits are mixed best. */
 #define HASH_MULTIPLIER 0x9e3779b97f4a7c15ULL
 #define BUCKET_SHIFT 40
+/* An entry's lowest bits stand for the sender and the TTL of the packet's first copy. */
+#define ROUTE_BITS 16
+/* A copy that comes this long after the first, or half the reach, shows a long queue at its sender. */
+#define LATE_NS (2 * SECOND)
+/* After a late copy, so many packets from the same sender are taken for copies that the sieve has lost. */
+#define LATE_RUN 8
 
 struct bucket {
 	struct bpf_spin_lock lock;
@@ -51,7 +57,7 @@ static __noinline int stamp(struct __sk_buff *skb, struct packet *p, struct flow
 	/* Reassembly needs a fragment's ID, and an authentication header signs the ID. */
 	if (!p->fragment && p->protocol != IPPROTO_AH) {
 		/* Segmentation offload gives each IPv4 segment the next ID. */
-		__u32 number = __sync_fetch_and_add(&state->stamps, p->segments);
+		__u32 number = draw(&state->stamps, p->segments);
 
 		if (p->v6) {
 			p->headers.v6.flow_lbl[0] = (p->headers.v6.flow_lbl[0] & 0xf0) | slice;
@@ -60,6 +66,7 @@ static __noinline int stamp(struct __sk_buff *skb, struct packet *p, struct flow
 			number &= (1 << COUNTER_BITS_V4) - 1;
 			set_v4_word(&p->headers, V4_ID_WORD, bpf_htons(slice << COUNTER_BITS_V4 | number));
 		}
+		p->identity = identity_of(&p->headers, p->v6);
 	}
 	return bpf_skb_store_bytes(skb, ETH_HLEN, p->headers.words, MUTABLE_BYTES,
 				   BPF_F_RECOMPUTE_CSUM);
@@ -104,45 +111,98 @@ __noinline __u64 hash_packet(const struct packet *p, __u64 seed)
 	return hash;
 }
 
-/* Whether a copy of the packet came lately. If not, this one is remembered. */
-__noinline int seen_before(const struct packet *p, __u64 hash, __u32 position)
+/* What the sieve knows of a packet. */
+enum sighting {
+	UNSEEN,
+	REPEATED, /* long ago, one just like it came by the same route: the stamps have come round */
+	SEEN,
+	SEEN_LATE,
+};
+
+static __always_inline __u64 route_of(const struct packet *p)
+{
+	__u64 mac = 0;
+
+	__builtin_memcpy(&mac, p->headers.eth.h_source, ETH_ALEN);
+	return mix(p->interface << 8 | p->ttl, mac << 16 | mac >> 48) >> (64 - ROUTE_BITS);
+}
+
+/* Looks the packet up, and remembers it unless it is a copy.
+ *
+ * A recent entry makes it a copy. An older one may be of another packet with the same stamp and
+ * contents. It counts only if the caller `trusts_old` ones, and this packet came by another route.
+ */
+__noinline int look_up(const struct packet *p, __u64 hash, const struct flow_state *state, __u32 trusts_old)
 {
 	if (!p)
-		return false;
+		return UNSEEN;
 	struct bucket *bucket = bucket_of(hash);
-	__u32 tick = TICKS(p->now), way;
+	__u64 entry = hash >> ROUTE_BITS << ROUTE_BITS | route_of(p);
+	__u32 tick = TICKS(p->now), position = state ? state->packets : 0, way;
 	__s32 reach = p->v6 ? REACH(COUNTER_BITS_V6) : REACH(COUNTER_BITS_V4);
-	bool seen = false;
+	enum sighting sighting = UNSEEN;
 
 	if (!bucket)
-		return false;
+		return UNSEEN;
 	bpf_spin_lock(&bucket->lock);
-	for (way = 0; way < WAYS && bucket->hash[way] != hash; way++)
+	for (way = 0; way < WAYS && (bucket->hash[way] ^ entry) >> ROUTE_BITS; way++)
 		;
 	asm volatile("" : "+r"(way));
 	if (way < WAYS) {
 		/* Another CPU may have written a slightly later tick or position. */
-		seen = tick - bucket->seen[way].tick + TICKS(SECOND) < TICKS(SIEVE_MEMORY_NS + SECOND) &&
-		       (__s32)(position - bucket->seen[way].position) < reach;
+		__u32 age = tick - bucket->seen[way].tick + TICKS(SECOND);
+		__s32 distance = position - bucket->seen[way].position;
+
+		if (age < TICKS(SIEVE_MEMORY_NS + SECOND) && distance < reach)
+			sighting = age < TICKS(LATE_NS + SECOND) && distance < reach / 2 ? SEEN : SEEN_LATE;
+		else if (state && age <= tick - TICKS(state->began) + TICKS(SECOND))
+			sighting = bucket->hash[way] == entry ? REPEATED : trusts_old ? SEEN_LATE : UNSEEN;
 	} else {
 		way = bucket->oldest++ % WAYS;
 	}
-	if (!seen) {
-		bucket->hash[way] = hash;
+	if (sighting < SEEN) {
+		bucket->hash[way] = entry;
 		bucket->seen[way].tick = tick;
 		bucket->seen[way].position = position;
 	}
 	bpf_spin_unlock(&bucket->lock);
-	return seen;
+	return sighting;
 }
 
-/* Counts a copy against the neighbour that sent it, which may take the stalest slot. */
-__noinline int count_hop(const struct packet *p, struct flow_state *state, __u32 interface)
+/* For a packet that this node sends into the mesh, and may hear again from a slow neighbour. */
+static __always_inline void remember(const struct packet *p, const struct flow_state *state,
+				     const struct node *node)
+{
+	look_up(p, hash_packet(p, node->seed), state, false);
+}
+
+/* Whether a packet from the flow's neighbour number `hop` is a copy.
+ *
+ * A queue keeps its order, so a neighbour that has just sent a late copy is likely to send another.
+ */
+__noinline int is_copy(const struct packet *p, __u64 hash, struct flow_state *state, __u64 hop)
+{
+	if (!state)
+		return false;
+	__u8 *lateness = &state->lateness[hop % MAX_HOPS];
+	enum sighting sighting = look_up(p, hash, state, !state->repeats || *lateness);
+
+	if (sighting == UNSEEN && *lateness) {
+		*lateness -= 1;
+		return true;
+	}
+	state->repeats |= sighting == REPEATED;
+	*lateness = sighting == SEEN_LATE ? LATE_RUN : 0;
+	return sighting >= SEEN;
+}
+
+/* Counts a copy against the neighbour that sent it, which may take the stalest slot. Returns its slot. */
+__noinline int count_hop(const struct packet *p, struct flow_state *state)
 {
 	if (!p || !state)
 		return 0;
-	struct hop heard = { .link = { .interface = interface, .used = true }, .copies = 1 };
-	struct hop *stalest = &state->hops[0];
+	struct hop heard = { .link = { .interface = p->interface, .used = true }, .copies = 1 };
+	__u64 stalest = 0;
 
 	__builtin_memcpy(heard.link.mac, p->headers.eth.h_source, ETH_ALEN);
 	heard.last_copy = p->now;
@@ -150,13 +210,14 @@ __noinline int count_hop(const struct packet *p, struct flow_state *state, __u32
 		struct hop *hop = &state->hops[i];
 
 		if (hop->word == heard.word) {
-			__sync_fetch_and_add(&hop->copies, 1);
+			add_to(&hop->copies, 1);
 			hop->last_copy = p->now;
-			return 0;
+			return i;
 		}
-		if (hop->last_copy < stalest->last_copy)
-			stalest = hop;
+		if (hop->last_copy < state->hops[stalest].last_copy)
+			stalest = i;
 	}
-	*stalest = heard;
-	return 0;
+	state->hops[stalest] = heard;
+	state->lateness[stalest] = 0;
+	return stalest;
 }

@@ -1,6 +1,6 @@
 //! Settings for one group or a range of them: the `[[group]]` tables.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -12,6 +12,20 @@ use crate::protocol::BitRate;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct GroupRange(pub IpNet);
+
+impl GroupRange {
+    /// Those of IPv4, and those of IPv6.
+    pub const EVERY_GROUP: [Self; 2] = [
+        Self(IpNet::new_assert(
+            IpAddr::V4(Ipv4Addr::new(224, 0, 0, 0)),
+            4,
+        )),
+        Self(IpNet::new_assert(
+            IpAddr::V6(Ipv6Addr::new(0xff00, 0, 0, 0, 0, 0, 0, 0)),
+            8,
+        )),
+    ];
+}
 
 impl TryFrom<String> for GroupRange {
     type Error = String;

@@ -18,7 +18,7 @@ use super::mesh::{
 };
 
 pub use check::BadSetting;
-pub use groups::{GroupPolicy, GroupSettings};
+pub use groups::{GroupPolicy, GroupRange, GroupSettings};
 pub(crate) use names::named_enum;
 pub use trees::{BranchSettings, EmcrSettings, MaodvSettings};
 pub use variant::{EngineKind, ForwardingFlag, Variant};

@@ -132,7 +132,7 @@ mod vm {
         assert!(relay.run(ask)?.contains("\"forwarder\": \"tc\""));
 
         relay.run("dpkg --purge odmrpd")?;
-        let left = "tc filter show dev wlan0 ingress; ip route show proto 109
+        let left = "tc filter show dev wlan0 ingress; ip route show table all proto 109
             find /etc /run -name 'odmrpd*'";
         assert_eq!(relay.run(left)?, "");
         Ok(())
