@@ -7,13 +7,17 @@ mod cli;
 mod config;
 mod daemon;
 mod dataplane;
+mod doctor;
 #[cfg(fuzzing)]
 pub mod fuzz;
 mod host;
 #[cfg(test)]
 mod key_reference;
 #[deny(clippy::disallowed_methods, clippy::disallowed_types)]
+// Only the simulator uses some of it.
+#[cfg_attr(not(feature = "sim"), allow(dead_code))]
 mod protocol;
+#[cfg(feature = "sim")]
 mod sim;
 mod table;
 #[deny(clippy::disallowed_methods, clippy::disallowed_types)]

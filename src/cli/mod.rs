@@ -2,11 +2,14 @@
 
 mod ask;
 mod cells;
+mod doctor;
 mod generate;
 mod keygen;
 mod run;
 mod show;
+#[cfg(feature = "sim")]
 mod sim;
+#[cfg(feature = "sim")]
 mod sweep;
 mod watch;
 
@@ -28,6 +31,8 @@ enum Command {
     Run(run::Args),
     /// Check a config file, and change nothing
     Check(run::CheckArgs),
+    /// Check the kernel, the interfaces and the radios, and print a cure for each fault
+    Doctor(doctor::Args),
     /// Print what the running daemon knows
     Show(show::Args),
     /// Follow neighbours, signal and flow rates as they change
@@ -39,8 +44,10 @@ enum Command {
     /// Make a key that authenticates control traffic
     Keygen(keygen::Args),
     /// Simulate a scenario once
+    #[cfg(feature = "sim")]
     Sim(sim::Args),
     /// Simulate scenarios over variants, a parameter and seeds, and report the means
+    #[cfg(feature = "sim")]
     Sweep(sweep::Args),
     /// Print a shell's completion script
     Completions(generate::CompletionsArgs),
@@ -55,12 +62,15 @@ fn dispatch(command: Command) -> Outcome {
     match command {
         Command::Run(args) => run::run(args),
         Command::Check(args) => run::check(args),
+        Command::Doctor(args) => doctor::run(args),
         Command::Show(args) => show::run(args),
         Command::Watch(args) => watch::run(args),
         Command::Why(args) => ask::why(args),
         Command::Reload(socket) => ask::reload(socket),
         Command::Keygen(args) => keygen::run(args),
+        #[cfg(feature = "sim")]
         Command::Sim(args) => sim::run(args),
+        #[cfg(feature = "sim")]
         Command::Sweep(args) => sweep::run(args),
         Command::Completions(args) => generate::completions(args),
         Command::Manual(args) => generate::manual(args),
