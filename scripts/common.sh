@@ -19,7 +19,12 @@ has_cargo_deb() {
     [[ $(cargo deb --version 2>/dev/null) == "cargo-deb $CARGO_DEB_VERSION" ]]
 }
 
+# Prints the folder that cargo builds in.
+target_folder() {
+    cargo metadata --no-deps --format-version 1 | jq -r .target_directory
+}
+
 # Prints the folder that `cargo build` puts programs in.
 programs_folder() {
-    echo "$(cargo metadata --no-deps --format-version 1 | jq -r .target_directory)/debug"
+    echo "$(target_folder)/debug"
 }

@@ -9,7 +9,7 @@ use crate::error::Context;
 use crate::process::{feed, run};
 use crate::{Error, Need, Result};
 
-const KERNEL_PACKAGE: &str = "linux-image-amd64";
+pub(super) const USUAL_KERNEL: &str = "linux-image-amd64";
 const BUSYBOX: &str = "/bin/busybox";
 /// What it takes to mount the root. The guest's `modprobe` finds the rest.
 const BOOT_MODULES: [&str; 4] = ["virtio_pci", "9pnet_virtio", "9p", "overlay"];
@@ -21,15 +21,19 @@ pub(super) struct Image {
 
 impl Image {
     /// The kernel in `cache`, which is downloaded first if it is not there.
-    pub fn fetch(cache: &Path) -> Result<Image> {
+    pub fn fetch(cache: &Path, package: &str) -> Result<Image> {
         let tools = ["busybox", "cpio", "modprobe"].map(Need::Tool);
         tools.iter().try_for_each(|tool| tool.check())?;
         let lock = fs::create_dir_all(cache).and_then(|()| File::open(cache));
         let lock = lock.context(format_args!("use the cache {}", cache.display()))?;
         lock.lock()?;
-        let root = cache.join("kernel");
+        let root = cache.join(if package == USUAL_KERNEL {
+            "kernel"
+        } else {
+            package
+        });
         if !root.exists() {
-            download(&cache.join("partial"), &root)?;
+            download(package, &cache.join("partial"), &root)?;
         }
         Image::open(root)
     }
@@ -106,16 +110,16 @@ impl Image {
 }
 
 /// Unpacks the kernel in `work`, and only when it is whole moves it to `root`.
-fn download(work: &Path, root: &Path) -> Result {
+fn download(meta_package: &str, work: &Path, root: &Path) -> Result {
     let depends =
-        run(Command::new("apt-cache").args(["depends", KERNEL_PACKAGE])).unwrap_or_default();
+        run(Command::new("apt-cache").args(["depends", meta_package])).unwrap_or_default();
     let package = depends
         .split_whitespace()
         .skip(1)
         .find(|word| word.starts_with("linux-image-"));
     let package = package.ok_or_else(|| {
         Error::Unsupported(format!(
-            "apt does not know {KERNEL_PACKAGE}: on Debian, run `apt-get update`"
+            "apt does not know {meta_package}: on Debian, run `apt-get update`"
         ))
     })?;
     eprintln!("fetching {package} into {}", root.display());

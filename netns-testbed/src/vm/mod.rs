@@ -56,6 +56,9 @@ pub struct Machine {
     /// A folder in which the guest's writes are real
     #[arg(long, value_name = "FOLDER")]
     pub writable: Option<PathBuf>,
+    /// The Debian package that names the kernel
+    #[arg(long, value_name = "PACKAGE", default_value = image::USUAL_KERNEL)]
+    pub kernel: String,
     /// Where the kernel is kept [default: vm/ in this program's target folder]
     #[arg(long, value_name = "FOLDER")]
     pub cache: Option<PathBuf>,
@@ -73,7 +76,7 @@ impl Machine {
             return Err(Error::Unsupported(lack.into()));
         }
         Need::Tool(QEMU).check()?;
-        let image = Image::fetch(&self.cache_folder()?)?;
+        let image = Image::fetch(&self.cache_folder()?, &self.kernel)?;
         let exchange = tempfile::Builder::new()
             .prefix("netns-testbed-vm.")
             .tempdir()?;
