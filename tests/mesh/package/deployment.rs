@@ -1,11 +1,15 @@
-//! Runs the commands of `docs/deployment.md` on two machines with hwsim radios.
+//! Runs the commands of `docs/deployment.md` on machines with hwsim radios.
 
 mod vm {
     use std::{fs, thread};
 
-    use netns_testbed::{Need, Node, Radio, Result, Topology, require};
+    use netns_testbed::{
+        GROUP_V4, GROUP_V6, Mesh, Need, Node, PATIENCE, Radio, Result, Stream, Topology, require,
+        wait_until,
+    };
 
     use super::super::machine::{Machine, REPOSITORY};
+    use crate::probe::{expect_all, join, wait_known};
     use crate::support;
 
     /// The shell blocks under one heading of the page.
@@ -56,6 +60,59 @@ mod vm {
         Ok(())
     }
 
+    /// Runs a section on every node of a mesh, each with its own number and its own files.
+    fn follow_on_each(mesh: &Mesh, heading: &str) -> Result {
+        mesh.nodes().try_for_each(|node| {
+            let script = (blocks(heading).concat())
+                .replace("N=1 ", &format!("N={} ", node.number() + 1))
+                .replace("/etc/wpa_supplicant/", &node.file("").to_string_lossy())
+                .replace("/run/babeld", &node.file("babeld").to_string_lossy());
+            node.run(&format!("{{\n{script}\n}} >/dev/null")).map(drop)
+        })
+    }
+
+    #[test]
+    #[ignore = "needs Debian's kernel"]
+    fn an_encrypted_mesh_with_babeld_carries_a_ping_and_a_stream_over_three_hops() -> Result {
+        require!(
+            Need::Hwsim,
+            Need::Tool("wpa_supplicant"),
+            Need::Tool("babeld"),
+            Need::Tool("ping")
+        );
+        let mesh = support::build(Topology::line(4).with_radio(Radio::Ibss))?;
+        for node in mesh.nodes() {
+            node.run(
+                "ip address flush wlan0; ip link set wlan0 down; iw dev wlan0 set type managed",
+            )?;
+        }
+        for heading in ["Encrypted 802.11s", "Addresses", "Unicast with babeld"] {
+            follow_on_each(&mesh, heading)?;
+        }
+        mesh.start_all()?;
+        let (first, last) = (mesh.node(0), mesh.node(3));
+        for address in ["10.77.0.4", "fd77::4"] {
+            let answer = || first.run(&format!("ping -c 1 -W 1 {address}"));
+            wait_until(PATIENCE, || {
+                Ok(answer().is_ok_and(|text| text.contains("ttl=62")))
+            })?;
+        }
+        first.run("iw dev wlan0 station dump | grep 'MFP:.*yes'")?;
+        let findings = first.run(&format!(
+            "{} doctor --config {}",
+            env!("CARGO_BIN_EXE_odmrpd"),
+            first.config_path().display()
+        ))?;
+        assert!(!findings.contains("warning"), "{findings}");
+        for group in [GROUP_V4, GROUP_V6] {
+            let listener = join(last, group)?;
+            wait_known(&mesh, group)?;
+            first.send(Stream::to(group))?;
+            expect_all(&listener, 100)?;
+        }
+        Ok(())
+    }
+
     #[test]
     #[ignore = "needs Debian's kernel"]
     fn the_pages_commands_lead_from_bare_machines_to_a_stream() -> Result {
@@ -78,7 +135,7 @@ mod vm {
 
         for machine in &machines {
             follow(machine, 0, "802.11s")?;
-            machine.run("iw dev wlan0 get mesh_param mesh_fwding | grep -x 0")?;
+            machine.run("! odmrpd doctor | grep -E '^(warning|fault) .*(802.11s|Peers)'")?;
         }
         for (machine, number) in machines.iter().zip(1..) {
             follow(machine, number, "Addresses")?;
