@@ -1,10 +1,12 @@
 //! Radios that are slower than their streams, and caps that drop part of one.
 
+use std::net::SocketAddr;
+
 use netns_testbed::{
     GROUP_V4, GROUP_V6, Listener, Mesh, PATIENCE, Result, Stream, Topology, require, wait_until,
 };
 
-use crate::probe::{ODMRP, PATIENT_SOURCE, QUIET, entry, join, total, wait_two_way};
+use crate::probe::{Inbox, ODMRP, PATIENT_SOURCE, QUIET, entry, join, sender, total, wait_two_way};
 use crate::support;
 
 both_forwarders!(
@@ -65,6 +67,30 @@ fn a_source_knows_its_own_packets_however_late() -> Result {
         Ok(shown(0, "duplicates")? == shown(1, "forwarded")?)
     })?;
     expect_relayed_once(&mesh, 0, PACKETS)
+}
+
+/// The stamps' counter wraps four times, so the sieve has an old entry for some of these packets.
+#[test]
+fn a_flow_of_identical_packets_is_not_taken_for_its_own_copies() -> Result {
+    require!();
+    const BURSTS: usize = 200;
+    const BURST: usize = 100;
+    let mesh = support::start(Topology::diamond(), "variant = 'flood'")?;
+    let inbox = Inbox::open(mesh.node(3), GROUP_V4)?;
+    let socket = sender(mesh.node(0), GROUP_V4)?;
+    let to = SocketAddr::new(GROUP_V4, Inbox::PORT).into();
+    for burst in 0..BURSTS {
+        if burst == BURSTS / 2 {
+            mesh.cut(1, 3)?;
+        }
+        (0..BURST).try_for_each(|_| socket.send_to(b"the same", &to).map(drop))?;
+        let sent = (burst + 1) * BURST;
+        wait_until(PATIENCE, || {
+            Ok(entry(mesh.node(3), "flows", GROUP_V4)?["packets"] == sent)
+        })?;
+    }
+    assert_eq!(inbox.take(BURSTS * BURST)?.len(), BURSTS * BURST);
+    Ok(())
 }
 
 /// Each datagram has six fragments, and the stream is four times the cap.

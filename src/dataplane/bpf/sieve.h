@@ -25,6 +25,8 @@
 #define ROUTE_BITS 16
 /* A copy that comes this long after the first, or half the reach, shows a long queue at its sender. */
 #define LATE_NS (2 * SECOND)
+/* No queue is this long. An entry that is older says nothing, whoever sends the packet. */
+#define OLDEST_NS (300 * SECOND)
 /* After a late copy, so many packets from the same sender are taken for copies that the sieve has lost. */
 #define LATE_RUN 8
 
@@ -117,6 +119,7 @@ enum sighting {
 	REPEATED, /* long ago, one just like it came by the same route: the stamps have come round */
 	SEEN,
 	SEEN_LATE,
+	SEEN_BEYOND_REACH, /* most likely a late copy, though the counter has wrapped since */
 };
 
 static __always_inline __u64 route_of(const struct packet *p)
@@ -155,8 +158,12 @@ __noinline int look_up(const struct packet *p, __u64 hash, const struct flow_sta
 
 		if (age < TICKS(SIEVE_MEMORY_NS + SECOND) && distance < reach)
 			sighting = age < TICKS(LATE_NS + SECOND) && distance < reach / 2 ? SEEN : SEEN_LATE;
-		else if (state && age <= tick - TICKS(state->began) + TICKS(SECOND))
-			sighting = bucket->hash[way] == entry ? REPEATED : trusts_old ? SEEN_LATE : UNSEEN;
+		else if (!state || age > TICKS(OLDEST_NS) || age > tick - TICKS(state->began) + TICKS(SECOND))
+			sighting = UNSEEN;
+		else if (bucket->hash[way] == entry)
+			sighting = REPEATED;
+		else if (trusts_old)
+			sighting = distance < reach ? SEEN_LATE : SEEN_BEYOND_REACH;
 	} else {
 		way = bucket->oldest++ % WAYS;
 	}
@@ -192,7 +199,7 @@ __noinline int is_copy(const struct packet *p, __u64 hash, struct flow_state *st
 		return true;
 	}
 	state->repeats |= sighting == REPEATED;
-	*lateness = sighting == SEEN_LATE ? LATE_RUN : 0;
+	*lateness = sighting == SEEN_LATE || (sighting == SEEN_BEYOND_REACH && *lateness) ? LATE_RUN : 0;
 	return sighting >= SEEN;
 }
 
