@@ -158,7 +158,7 @@ fn a_start_that_cannot_work_says_why_in_one_line() -> Result {
         .arg(node.file("other"));
     assert_has(
         &String::from_utf8_lossy(&loopback.output()?.stderr),
-        &["interface lo: it has no Ethernet header"],
+        &["interface lo: its kind of link is not supported"],
     );
 
     let check = |path| Command::new(PROGRAM).arg("check").arg(path).output();
