@@ -7,9 +7,10 @@ use std::time::Duration;
 use crate::checksum;
 use crate::config::{Config, Document, GivenReadings, LanKeys, decode, parse_key};
 use crate::daemon::{Lan, lan_message};
-use crate::host::{membership, readings};
+use crate::diagnostics::hostile;
+use crate::host::{datagram, membership, readings};
 use crate::protocol::random_steps::{LineOfThree, Step};
-use crate::protocol::{Flow, Time, Variant, is_routable_group};
+use crate::protocol::{Flow, Time, Variant};
 use crate::sim::{ScenarioFile, Trace};
 use crate::wire::Message;
 use crate::wire::rfc5444::{Packet, packet_header};
@@ -36,6 +37,12 @@ pub fn wire(bytes: &[u8]) {
 fn messages(packet: &Packet<'_>) -> Vec<Message> {
     let envelopes = packet.envelopes().flatten();
     envelopes.filter_map(|e| Message::read(&e).ok()?).collect()
+}
+
+/// The messages of surveys, pings and clashes, and the accounts with all that is made of them.
+pub fn diagnostics(bytes: &[u8]) {
+    hostile::messages(bytes);
+    hostile::accounts(bytes);
 }
 
 /// Routers of the variant that the first byte names, put through the steps that the rest spell.
@@ -69,8 +76,10 @@ pub fn packets(bytes: &[u8]) {
         Some(first) if first >> 4 == 6 => IpAddr::from([0xfe80, 0, 0, 0, 0, 0, 0, 9]),
         _ => IpAddr::from([10, 0, 0, 9]),
     };
-    let mut lan = Lan::new(Time(1), own, LanKeys::default());
-    lan.election.handle_datagram(Time(1), own, packet);
+    let mut lan = Lan::new(Time(1), own, [2; 6], LanKeys::default());
+    let (sender, beacon) = datagram::unwrap(packet).unwrap_or((own, packet));
+    lan.election
+        .handle_datagram(Time(1), sender, [4; 6], beacon);
     let parsed = [packet, &with_checksum(packet)].map(lan_message::parse);
     for (sender, message) in parsed.into_iter().flatten() {
         lan.handle_message(Time(1), sender, &message);
@@ -135,7 +144,7 @@ pub fn scenario(bytes: &[u8]) {
 /// What the host tells: the kernel's membership tables, gpsd's reports and the readings file.
 pub fn host(bytes: &[u8]) {
     let joins = membership::parse(bytes, bytes, bytes);
-    assert!(joins.keys().all(|&(group, _)| is_routable_group(group)));
+    assert!(joins.keys().all(|(group, _)| group.is_multicast()));
     let speed = readings::fuzz_gpsd(bytes).speed;
     assert!(speed.is_none_or(|speed| speed.value.is_finite()));
     let _ = document(bytes).map(|document| document.parse::<GivenReadings>());

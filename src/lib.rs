@@ -7,10 +7,13 @@ mod cli;
 mod config;
 mod daemon;
 mod dataplane;
+#[deny(clippy::disallowed_methods, clippy::disallowed_types)]
+mod diagnostics;
 mod doctor;
 #[cfg(fuzzing)]
 pub mod fuzz;
 mod host;
+mod html;
 #[cfg(test)]
 mod key_reference;
 #[deny(clippy::disallowed_methods, clippy::disallowed_types)]

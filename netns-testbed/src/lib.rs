@@ -15,6 +15,7 @@
 //! ```
 
 pub mod bench;
+pub mod browser;
 mod daemon;
 mod error;
 mod lease;

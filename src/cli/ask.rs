@@ -59,17 +59,20 @@ pub struct WhyArgs {
     socket: Socket,
 }
 
-fn group(text: &str) -> Result<IpAddr, &'static str> {
+pub fn group(text: &str) -> Result<IpAddr, &'static str> {
     let address = text.parse().ok().filter(IpAddr::is_multicast);
     address.ok_or("not a multicast address, such as 239.1.1.1 or ff15::1")
 }
 
-pub fn why(args: WhyArgs) -> Outcome {
-    let paragraph = |Finding { text, cure, .. }| match cure {
+pub fn paragraph(Finding { text, cure, .. }: &Finding) -> String {
+    match cure {
         Some(cure) => format!("{text}\n    Cure: {cure}.\n"),
-        None => text + "\n",
-    };
-    let render = |findings: Vec<_>| findings.into_iter().map(paragraph).collect();
+        None => format!("{text}\n"),
+    }
+}
+
+pub fn why(args: WhyArgs) -> Outcome {
+    let render = |findings: Vec<_>| findings.iter().map(paragraph).collect();
     (args.socket).print(Request::Why(args.group), args.json, render)
 }
 

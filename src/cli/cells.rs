@@ -25,3 +25,12 @@ pub fn span(seconds: f64) -> String {
         _ => humantime::format_duration(std::time::Duration::from_secs(seconds as u64)).to_string(),
     }
 }
+
+pub fn signal(dbm: i8) -> String {
+    format!("{dbm} dBm")
+}
+
+/// As in "1 node" and "2 nodes".
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

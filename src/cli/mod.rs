@@ -5,12 +5,16 @@ mod cells;
 mod doctor;
 mod generate;
 mod keygen;
+mod map;
+mod map_layout;
+pub mod map_page;
 mod run;
 mod show;
 #[cfg(feature = "sim")]
 mod sim;
 #[cfg(feature = "sim")]
 mod sweep;
+mod trace;
 mod watch;
 
 use std::process::ExitCode;
@@ -39,6 +43,10 @@ enum Command {
     Watch(watch::Args),
     /// Say where a group's flows stand on this node, and what stops them
     Why(ask::WhyArgs),
+    /// Ask the mesh for each source's path to this node, and where its packets stop
+    Trace(trace::Args),
+    /// Ask the mesh for all its nodes and links
+    Map(map::Args),
     /// Make the running daemon read its config file again
     Reload(ask::Socket),
     /// Make a key that authenticates control traffic
@@ -66,6 +74,8 @@ fn dispatch(command: Command) -> Outcome {
         Command::Show(args) => show::run(args),
         Command::Watch(args) => watch::run(args),
         Command::Why(args) => ask::why(args),
+        Command::Trace(args) => trace::run(args),
+        Command::Map(args) => map::run(args),
         Command::Reload(socket) => ask::reload(socket),
         Command::Keygen(args) => keygen::run(args),
         #[cfg(feature = "sim")]

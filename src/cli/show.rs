@@ -173,7 +173,7 @@ pub fn neighbors(neighbors: Vec<Neighbor>) -> String {
             link.into(),
             span(neighbor.last_heard_s),
             or_blank(neighbor.loss.map(percent)),
-            or_blank(signal.map(|signal| sourced(format!("{} dBm", signal.value), &signal))),
+            or_blank(signal.map(|signal| sourced(super::cells::signal(signal.value), &signal))),
             or_blank(rate.map(|rate| sourced(bit_rate(rate.value as f64), &rate))),
             or_blank(neighbor.battery.map(percent)),
         ]

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::keys::AuthKeys;
 use super::{Document, FileError, ReadingsKeys, RouterKeys};
+use crate::diagnostics::account::MAX_NAME;
 use crate::protocol::{BadSetting, GroupRange, Keyring, Settings, Variant, named_enum};
 
 pub const DEFAULT_CONFIG: &str = "/etc/odmrpd/odmrpd.toml";
@@ -61,6 +62,7 @@ pub struct DaemonKeys {
     pub lan: LanKeys,
     pub metrics: Option<MetricsKeys>,
     pub readings: ReadingsKeys,
+    pub survey: SurveyKeys,
 }
 
 const OWN_KEYS: &[&str] = &[
@@ -74,6 +76,7 @@ const OWN_KEYS: &[&str] = &[
     "lan",
     "metrics",
     "readings",
+    "survey",
 ];
 
 impl Default for DaemonKeys {
@@ -89,6 +92,7 @@ impl Default for DaemonKeys {
             lan: LanKeys::default(),
             metrics: None,
             readings: ReadingsKeys::default(),
+            survey: SurveyKeys::default(),
         }
     }
 }
@@ -131,6 +135,25 @@ impl Default for MetricsKeys {
         Self {
             address: Ipv4Addr::LOCALHOST.into(),
             port: 9269,
+        }
+    }
+}
+
+/// What this node tells `odmrpd trace` and `odmrpd map`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct SurveyKeys {
+    pub answer: bool,
+    pub name: Option<String>,
+    pub share_position: bool,
+}
+
+impl Default for SurveyKeys {
+    fn default() -> Self {
+        Self {
+            answer: true,
+            name: None,
+            share_position: false,
         }
     }
 }
@@ -212,6 +235,11 @@ impl DaemonKeys {
             (1..=3600).contains(&self.lan.query_interval.as_secs()),
             "lan.query-interval",
             "it must be between 1s and 1h",
+        )?;
+        require(
+            (self.survey.name.as_ref()).is_none_or(|name| name.chars().count() <= MAX_NAME),
+            "survey.name",
+            &format!("a name has at most {MAX_NAME} characters"),
         )?;
         require(
             self.metrics.is_none_or(|metrics| metrics.port != 0),

@@ -18,6 +18,7 @@ use tokio::net::UnixListener;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use super::{Daemon, Error, metrics, why};
+use crate::wire::diagnostic::Topic;
 
 const MAX_CONNECTIONS: usize = 16;
 const MAX_REQUEST: u64 = 256;
@@ -32,6 +33,11 @@ pub enum Request {
     Groups,
     Flows,
     Why(IpAddr),
+    Map,
+    Trace {
+        group: IpAddr,
+        source: Option<IpAddr>,
+    },
     Reload,
     #[serde(skip)]
     Metrics,
@@ -125,7 +131,7 @@ async fn serve(mut stream: tokio::net::UnixStream, caller: mpsc::Sender<Call>) -
     stream.write_all(answer.as_bytes()).await
 }
 
-fn encode<T: Serialize>(answer: Result<T, String>) -> String {
+pub(super) fn encode<T: Serialize>(answer: Result<T, String>) -> String {
     serde_json::to_string(&answer).expect("reports have only string keys")
 }
 
@@ -138,6 +144,10 @@ impl Daemon {
             Request::Groups => encode(Ok(self.groups())),
             Request::Flows => encode(Ok(self.flows())),
             Request::Why(group) => encode(Ok(why::explain(&self.situation(group)))),
+            Request::Map => return self.inquire(Topic::Map, reply),
+            Request::Trace { group, source } => {
+                return self.inquire(Topic::Trace { group, source }, reply);
+            }
             Request::Reload => encode(
                 self.reload()
                     .map_err(|e| format!("keeping the old settings: {e}")),

@@ -10,8 +10,8 @@ use super::why::Situation;
 use crate::dataplane::FlowView;
 use crate::host::{self, readings};
 use crate::protocol::{
-    Family, Flow, Gate, InterfaceId, InterfaceSet, Link, NeighborView, Reason, RouteView, Snapshot,
-    SourceFilter, Time, TreeView,
+    Family, Flow, Gate, InterfaceId, Link, NeighborView, Reason, RouteView, Snapshot, SourceFilter,
+    Time, TreeView,
 };
 
 impl Daemon {
@@ -27,7 +27,7 @@ impl Daemon {
             uptime_s: (now - self.started).as_secs_f64(),
             auth: report::Auth::of(self.router.keys()),
             interfaces: interfaces.map(|(&id, i)| self.interface(id, i)).collect(),
-            neighbors: snapshot.neighbors.len(),
+            neighbors: self.machines_in_range(&snapshot).len(),
             groups: self.group_keys(&snapshot, &flows).len(),
             flows: flows.len(),
             readings: report::Readings {
@@ -39,7 +39,10 @@ impl Daemon {
             },
             control: self.router.statistics(),
             data: self.path.counters(),
-            daemon: self.counters,
+            daemon: report::DaemonCounters {
+                surveys_refused: self.diagnostics.surveys.refused,
+                ..self.counters
+            },
         }
     }
 
@@ -50,6 +53,30 @@ impl Daemon {
             .iter()
             .map(|n| self.neighbor(n))
             .collect()
+    }
+
+    /// The neighbours, with the entries of one machine together. Entries are taken to be of one machine
+    /// if they have one hardware address, or one name in their Hellos.
+    pub(super) fn machines_in_range<'a>(
+        &self,
+        snapshot: &'a Snapshot,
+    ) -> Vec<Vec<&'a NeighborView>> {
+        let (mut by_mac, mut by_identity) = (BTreeMap::new(), BTreeMap::new());
+        let mut machines: Vec<Vec<&NeighborView>> = Vec::new();
+        for view in &snapshot.neighbors {
+            // A tunnel has no hardware addresses, and only one peer.
+            let mac = (self.path.mac_of(view.link)).map(|mac| (view.link.interface, mac));
+            let known =
+                (mac.and_then(|mac| by_mac.get(&mac))).or_else(|| by_identity.get(&view.identity?));
+            let place = known.copied().unwrap_or(machines.len());
+            if place == machines.len() {
+                machines.push(Vec::new());
+            }
+            machines[place].push(view);
+            by_mac.extend(mac.map(|mac| (mac, place)));
+            by_identity.extend(view.identity.map(|identity| (identity, place)));
+        }
+        machines
     }
 
     pub(super) fn groups(&self) -> Vec<report::Group> {
@@ -79,7 +106,8 @@ impl Daemon {
     }
 
     pub(super) fn situation(&self, group: IpAddr) -> Situation {
-        let snapshot = self.router.snapshot(host::now());
+        let now = host::now();
+        let snapshot = self.router.snapshot(now);
         let same_family = |address| Family::of(address) == Family::of(group);
         let (mut neighbors, mut flows) = (self.neighbors(), self.flows());
         neighbors.retain(|neighbor| same_family(neighbor.address));
@@ -93,6 +121,10 @@ impl Daemon {
             hellos: !self.config.router.hello_interval.is_zero(),
             auth: report::Auth::of(self.router.keys()),
             table_full: self.path.is_full(),
+            clashes: (self.diagnostics.clashes.addresses(now))
+                .filter(|&one| same_family(one))
+                .collect(),
+            second_gateways: self.second_gateways(now),
             neighbors,
             unauthenticated,
             flows,
@@ -109,6 +141,8 @@ impl Daemon {
         let groups = self.memberships.wanted.keys().copied();
         let groups = groups.chain(snapshot.trees.iter().map(|tree| tree.group));
         let groups = groups.chain(self.path.forwarded_groups());
+        let on_lans = self.lans().flat_map(|(_, _, lan)| lan.querier.listeners());
+        let groups = groups.chain(on_lans.map(|(group, _)| group));
         let mut counts: BTreeMap<_, _> = groups.map(|group| (group, 0)).collect();
         (flows.iter()).for_each(|flow| *counts.entry(flow.group).or_default() += 1);
         counts
@@ -120,6 +154,7 @@ impl Daemon {
             let lan = endpoint.as_ref()?.lan.as_ref()?;
             Some(report::Lan {
                 gateway: lan.election.is_serving(),
+                other_gateway: lan.election.other_gateway().map(|other| other.address),
                 querier: lan.querier.elected(),
             })
         });
@@ -136,7 +171,7 @@ impl Daemon {
             problem: interface.problem.clone(),
             addresses: device.map(|d| d.addresses.clone()).unwrap_or_default(),
             mtu: device.map(|device| device.mtu),
-            bridge: device.and_then(|device| device.bridge.clone()),
+            bridge: device.and_then(|device| Some(device.bridge.clone()?.name)),
             pacing: self.path.is_paced(id),
             rp_filter: device.map_or(0, |device| device.rp_filter),
             lan_ipv4,
@@ -150,10 +185,11 @@ impl Daemon {
         report::Neighbor {
             address: view.link.address,
             interface: self.name_of(view.link.interface).into(),
-            mac: mac.map(|mac| mac.map(|octet| format!("{octet:02x}")).join(":")),
+            mac: mac.map(host::mac_text),
             last_heard_s: view.last_heard.as_secs_f64(),
             symmetric: view.symmetric,
             blacklisted: view.blacklisted,
+            one_way: view.one_way,
             loss: view.loss,
             signal_dbm: readings.link().signal.map(|signal| signal.0),
             bit_rate_bps: readings.link().bit_rate.map(|rate| rate.0),
@@ -175,10 +211,13 @@ impl Daemon {
             .get(&group)
             .cloned()
             .unwrap_or_default();
+        let lans = self
+            .lans()
+            .filter(|(_, _, lan)| lan.querier.has_listener(group));
         report::Group {
             group,
             local: self.names_of(listeners.local),
-            lans: self.names_of(InterfaceSet::from_iter(listeners.lans.into_keys())),
+            lans: self.names_of(lans.map(|(id, ..)| id).collect()),
             filter: self.memberships.wanted.get(&group).map(filter),
             forwarding: self.names_of(self.path.group_outputs(group)),
             flows,

@@ -103,6 +103,7 @@ impl Daemon {
             self.router.next_deadline(),
             self.path.next_release(),
             self.next_lan_deadline(),
+            self.diagnostics.next_deadline(),
             self.sensing.next_report(),
             self.schedule.sample,
             self.schedule.interfaces,
@@ -124,6 +125,7 @@ impl Daemon {
             self.sample(now);
         }
         self.run_sensing(now);
+        self.run_diagnostics(now);
         self.run_lans(now);
         self.update_listeners();
         if due(self.router.next_deadline()) {
@@ -142,5 +144,6 @@ impl Daemon {
         // A join may pass unseen behind a firewall, and an IGMPv2 or MLDv1 host may leave without a word.
         self.read_memberships();
         self.warn_of_faults(now);
+        self.look_for_rivals(now);
     }
 }

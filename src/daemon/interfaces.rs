@@ -1,12 +1,14 @@
 //! Follows the configured interfaces as they come, change and go.
 
+use std::io;
 use std::net::IpAddr;
 
 use super::event_loop::RETRY;
 use super::lan::{Election, Lan};
 use super::{Daemon, Error};
 use crate::config::{InterfaceKeys, Role};
-use crate::host::{self, ControlPort, Device, group_routes};
+use crate::dataplane::DataPath;
+use crate::host::{self, ControlPort, Device, datagram, group_routes};
 use crate::protocol::{Event, Family, InterfaceId, InterfaceSet};
 
 pub const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
@@ -26,10 +28,23 @@ pub struct Interface {
 /// An interface that is up and has an address in one family.
 pub struct Endpoint {
     pub address: IpAddr,
-    identity: IpAddr,
+    pub identity: IpAddr,
     mtu: usize,
     pub port: ControlPort,
+    /// Its control packets pass the IP stack by, and with it a LAN's firewall or a port's bridge.
+    /// `port` then only keeps their group joined.
+    pub is_direct: bool,
     pub lan: Option<Lan>,
+}
+
+impl Endpoint {
+    pub fn send(&self, path: &DataPath, id: InterfaceId, bytes: &[u8]) -> io::Result<()> {
+        if !self.is_direct {
+            return self.port.send(bytes);
+        }
+        let (to, packet) = datagram::wrap(self.address, bytes);
+        path.send(id, to, &packet)
+    }
 }
 
 impl Daemon {
@@ -47,6 +62,12 @@ impl Daemon {
 
     pub(super) fn name_of(&self, id: InterfaceId) -> &str {
         self.interfaces.get(&id).map_or("?", |i| &i.keys.name)
+    }
+
+    /// The name that addresses and sysctls go by, which for a port is that of its bridge.
+    pub(super) fn ip_name_of(&self, id: InterfaceId) -> &str {
+        let device = self.interfaces.get(&id).and_then(|i| i.device.as_ref());
+        device.map_or(self.name_of(id), Device::ip_name)
     }
 
     pub(super) fn names_of(&self, set: InterfaceSet) -> Vec<String> {
@@ -116,7 +137,7 @@ impl Daemon {
         self.path.detach(id);
         if let Some(device) = self.interface_mut(id).device.take() {
             for family in FAMILIES {
-                group_routes::remove(&self.netlink, family, &[device.index]);
+                group_routes::remove(&self.netlink, family, &[device.ip_index()]);
             }
         }
     }
@@ -129,7 +150,8 @@ impl Daemon {
         let InterfaceKeys { name, role } = self.interfaces[&id].keys.clone();
         let device = Device::find(&self.netlink, &name)?;
         let old = self.interfaces[&id].device.clone();
-        if old.as_ref().map(|d| d.index) != device.as_ref().map(|d| d.index) {
+        let indexes = |device: &Device| (device.index, device.ip_index());
+        if old.as_ref().map(indexes) != device.as_ref().map(indexes) {
             self.release_interface(id);
         }
         let missed = std::mem::replace(&mut self.interface_mut(id).missed, device.is_none());
@@ -165,7 +187,7 @@ impl Daemon {
             return Ok(());
         }
         let port = ControlPort::open(device, address).map_err(Error::ControlPort)?;
-        let lan_keys = self.config.daemon.lan;
+        let (lan_keys, mac) = (self.config.daemon.lan, device.mac().unwrap_or_default());
         let interface = self.interface_mut(id);
         let (role, slot) = (
             interface.keys.role,
@@ -177,8 +199,10 @@ impl Daemon {
             identity,
             mtu,
             port,
-            lan: lan
-                .or_else(|| (role == Role::Lan).then(|| Lan::new(host::now(), address, lan_keys))),
+            is_direct: role == Role::Lan || device.bridge.is_some(),
+            lan: lan.or_else(|| {
+                (role == Role::Lan).then(|| Lan::new(host::now(), address, mac, lan_keys))
+            }),
         });
         tracing::info!(interface = device.name, %address, role = role.name(), "interface up");
         if role == Role::Mesh {
@@ -201,7 +225,7 @@ impl Daemon {
             self.path.serve(id, family, None);
             self.memberships.stale = true;
             // If the link is gone, the other gateways will notice the silence.
-            let _ = endpoint.port.send(&Election::farewell());
+            let _ = endpoint.send(&self.path, id, &Election::farewell());
         } else {
             self.tell_router(Event::InterfaceDown { id, family });
         }
@@ -210,19 +234,14 @@ impl Daemon {
 
 fn warn_of_changes(old: Option<&Device>, new: &Device) {
     let usable = |device: &Device| device.up && !device.addresses.is_empty();
-    if let Some(bridge) = &new.bridge {
-        if old.is_none_or(|old| old.bridge != new.bridge) {
-            let cure = super::why::bridge_port_cure(&new.name, bridge);
-            tracing::warn!(interface = new.name, "it is a port of a bridge; {cure}");
-        }
-    } else if old.is_none() && !usable(new) {
+    if old.is_none() && !usable(new) {
         tracing::warn!(
-            interface = new.name,
+            interface = new.ip_name(),
             "the interface is down or has no address; waiting for it"
         );
     }
     if new.rp_filter != 0 && old.is_none_or(|old| old.rp_filter == 0) {
-        let cure = super::why::rp_filter_cure(&new.name);
+        let cure = super::why::rp_filter_cure(new.ip_name());
         let effect = "the kernel drops IPv4 packets from sources that it has no route to";
         tracing::info!(interface = new.name, "rp_filter is on, so {effect}; {cure}");
     }

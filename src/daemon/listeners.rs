@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use super::Daemon;
 use crate::dataplane::Listeners;
 use crate::host::membership::{self, Join};
-use crate::protocol::{Event, InterfaceId, SourceFilter};
+use crate::protocol::{Event, InterfaceSet, SourceFilter};
 
 #[derive(Default)]
 pub struct Memberships {
@@ -58,8 +58,9 @@ impl Daemon {
             wanted.insert(group, both.unwrap_or_else(|| filter.clone()));
         };
         for (&(group, ifindex), filter) in &self.memberships.local {
-            if let Some(id) = self.interface_at(ifindex) {
-                listeners.entry(group).or_default().local.0 |= 1 << id.0;
+            let joined = self.interfaces_at(ifindex);
+            if !joined.is_empty() && self.config.router.leaves_link(group) {
+                listeners.entry(group).or_default().local.0 |= joined.0;
                 want(group, filter);
             }
         }
@@ -78,10 +79,11 @@ impl Daemon {
         (listeners, wanted)
     }
 
-    fn interface_at(&self, ifindex: u32) -> Option<InterfaceId> {
-        let mut all = self.interfaces.iter();
-        let found = all.find(|(_, i)| i.device.as_ref().is_some_and(|d| d.index == ifindex));
-        found.map(|(&id, _)| id)
+    /// A join on a bridge holds for each of its ports.
+    fn interfaces_at(&self, ifindex: u32) -> InterfaceSet {
+        let all = self.interfaces.iter();
+        let found = all.filter(|(_, i)| i.device.as_ref().is_some_and(|d| d.ip_index() == ifindex));
+        found.map(|(&id, _)| id).collect()
     }
 }
 

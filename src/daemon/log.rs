@@ -159,7 +159,7 @@ impl Daemon {
         if let Some((flow, id)) = filtered
             && self.log.admit(now, "rp_filter").is_some()
         {
-            let (interface, cure) = (self.name_of(id), why::rp_filter_cure(self.name_of(id)));
+            let (interface, cure) = (self.name_of(id), why::rp_filter_cure(self.ip_name_of(id)));
             tracing::warn!(interface, source = %flow.source, group = %flow.group, "rp_filter keeps a flow from its listener; {cure}");
         }
     }

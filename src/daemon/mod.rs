@@ -1,7 +1,9 @@
 //! The daemon: one thread that joins the router, the data path and the host.
 
+mod account;
 pub mod control;
 mod describe;
+mod diagnose;
 mod event_loop;
 mod gateway;
 mod interfaces;
@@ -25,6 +27,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use self::control::ControlSocket;
+use self::diagnose::Inquiries;
 use self::event_loop::{Inputs, Schedule};
 use self::interfaces::Interface;
 use self::listeners::Memberships;
@@ -34,6 +37,7 @@ use self::report::DaemonCounters;
 use self::sensing::Sensing;
 use crate::config::{Config, FileError};
 use crate::dataplane::{self, DataPath};
+use crate::diagnostics::Diagnostics;
 use crate::host::{self, Netlink, privileges};
 use crate::protocol::{InterfaceId, Router, Time};
 
@@ -70,6 +74,8 @@ struct Daemon {
     flow_capacity: usize,
     started: Time,
     router: Router,
+    diagnostics: Diagnostics,
+    inquiries: Inquiries,
     path: DataPath,
     netlink: Netlink,
     interfaces: BTreeMap<InterfaceId, Interface>,
@@ -114,6 +120,8 @@ impl Daemon {
             path: DataPath::open(keys.forwarder, &config.router)?,
             sensing: Sensing::start(keys)?,
             router,
+            diagnostics: Diagnostics::new(rand::random()),
+            inquiries: Inquiries::default(),
             netlink: Netlink::open()?,
             flow_capacity: config.router.limits.flows,
             interfaces: BTreeMap::new(),

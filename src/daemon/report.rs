@@ -55,6 +55,7 @@ reports! {
     }
     struct Lan {
         gateway: bool,
+        other_gateway: Option<IpAddr>,
         querier: IpAddr,
     }
     struct Readings {
@@ -71,6 +72,8 @@ reports! {
         lan_refused: u64,
         reloads: u64,
         reloads_refused: u64,
+        #[serde(default)]
+        surveys_refused: u64,
     }
     struct Neighbor {
         address: IpAddr,
@@ -79,6 +82,8 @@ reports! {
         last_heard_s: f64,
         symmetric: Option<bool>,
         blacklisted: bool,
+        #[serde(default)]
+        one_way: bool,
         loss: Option<f64>,
         signal_dbm: Option<i8>,
         bit_rate_bps: Option<u64>,
@@ -172,6 +177,7 @@ reports! {
         code: String,
         text: String,
         cure: Option<String>,
+        source: Option<IpAddr>,
     }
 }
 

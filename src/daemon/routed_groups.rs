@@ -6,7 +6,7 @@ use super::Daemon;
 use super::report::list;
 use crate::config::{Config, Role};
 use crate::host::{self, Device, group_routes, route};
-use crate::protocol::Family;
+use crate::protocol::{Family, GroupRange};
 
 /// The groups that never leave their link. For IPv6, those with the flags that are in use.
 const LINK_LOCAL: [&str; 7] = [
@@ -19,17 +19,20 @@ const LINK_LOCAL: [&str; 7] = [
     "ff32::/16",
 ];
 
-/// `range` without the link-local and the denied groups, as prefixes.
+/// `range` without the denied groups, and the link-local ones that the config does not name, as prefixes.
 fn relayed_parts(range: IpNet, config: &Config) -> Vec<IpNet> {
     let link_local = LINK_LOCAL.map(|net| net.parse::<IpNet>().expect("a prefix"));
-    let with_deny = config.router.groups.iter().filter(|one| one.deny.is_some());
-    let mut borders = with_deny.map(|one| one.range.0).chain(link_local);
+    let tables = config.router.groups.iter();
+    let tables = tables.filter(|one| one.deny.is_some() || one.range.is_link_local());
+    let mut borders = tables.map(|one| one.range.0).chain(link_local);
     if borders.any(|border| border != range && range.contains(&border)) {
         let halves = range.subnets(range.prefix_len() + 1).into_iter().flatten();
         return Vec::from_iter(halves.flat_map(|half| relayed_parts(half, config)));
     }
-    let is_link_local = link_local.iter().any(|net| net.contains(&range));
-    Vec::from_iter((!is_link_local && !config.router.policy(range).deny).then_some(range))
+    let policy = config.router.policy(range);
+    let is_named = GroupRange(range).is_link_local() && policy.flood;
+    let stays = link_local.iter().any(|net| net.contains(&range)) && !is_named;
+    Vec::from_iter((!stays && !policy.deny).then_some(range))
 }
 
 impl Daemon {
@@ -43,8 +46,8 @@ impl Daemon {
         let chosen = first.and_then(|interface| interface.device.clone());
         let chosen = chosen.filter(|_| self.config.daemon.multicast_route);
         let devices = self.interfaces.values().filter_map(|i| i.device.as_ref());
-        let others = devices.filter(|&device| Some(device) != chosen.as_ref());
-        let others = Vec::from_iter(others.map(|device| device.index));
+        let mut others = Vec::from_iter(devices.map(Device::ip_index));
+        others.retain(|&ifindex| Some(ifindex) != chosen.as_ref().map(Device::ip_index));
         group_routes::remove(&self.netlink, family, &others);
         if let Some(device) = chosen {
             self.route_through(family, &device);
@@ -63,7 +66,7 @@ impl Daemon {
             }
             parts.extend(own);
         }
-        match group_routes::place(&self.netlink, family, device.index, &parts) {
+        match group_routes::place(&self.netlink, family, device.ip_index(), &parts) {
             Ok(false) => {}
             Ok(true) => {
                 moved.retain(|&(_, sample, before)| {
@@ -104,12 +107,13 @@ mod tests {
     #[test]
     fn only_groups_that_may_be_relayed_are_routed() {
         let text = "interface = [{ name = 'wlan0' }]
-            group = [{ range = '239.255.0.0/16', deny = true }, { range = '239.255.0.7', deny = false }]";
+            group = [{ range = '239.255.0.0/16', deny = true }, { range = '239.255.0.7', deny = false }, { range = '224.0.0.252' }]";
         let config = Config::parse(&Document::new(Path::new("f"), text.into())).unwrap();
         let ranges = config.daemon.routed_groups.iter();
         let parts = Vec::from_iter(ranges.flat_map(|range| relayed_parts(range.0, &config)));
         for (group, times) in [
             ("224.0.0.251", 0),
+            ("224.0.0.252", 1),
             ("224.0.1.0", 1),
             ("239.254.255.255", 1),
             ("239.255.255.250", 0),

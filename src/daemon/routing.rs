@@ -3,9 +3,8 @@
 use std::net::IpAddr;
 
 use super::Daemon;
-use crate::config::Role;
 use crate::dataplane::News;
-use crate::host;
+use crate::host::{self, Mac, datagram};
 use crate::protocol::{Action, Event, Family, InterfaceId, Link, Notice, Time};
 
 /// Datagrams read from one socket before everything else has its turn.
@@ -33,13 +32,17 @@ impl Daemon {
                     self.path.forward_others(family, forwarding)
                 }
                 Action::Backbone(family, backbone) => self.path.set_backbone(family, backbone),
+                Action::Diagnostic(from, message) => {
+                    self.diagnostics.handle_message(host::now(), from, message)
+                }
+                Action::RivalSource(flow) => self.note_rival_source(flow),
                 Action::Notice(notice) => self.log_notice(&notice),
             }
         }
     }
 
     pub(super) fn send_control(&mut self, id: InterfaceId, family: Family, bytes: &[u8]) {
-        let sent = self.endpoint(id, family).map(|e| e.port.send(bytes));
+        let sent = (self.endpoint(id, family)).map(|endpoint| endpoint.send(&self.path, id, bytes));
         if let Some(Err(error)) = sent {
             self.note_unsent(id, &error);
         }
@@ -54,23 +57,34 @@ impl Daemon {
         let mut more = false;
         for (id, family) in ports {
             more |= (0..BATCH).all(|_| {
-                let datagram = self
-                    .endpoint(id, family)
-                    .and_then(|e| e.port.receive(buffer));
-                let handle = |(sender, length)| self.handle_datagram(id, sender, &buffer[..length]);
-                datagram.map(handle).is_some()
+                let endpoint = self.endpoint(id, family);
+                let is_direct = endpoint.is_some_and(|endpoint| endpoint.is_direct);
+                let datagram = endpoint.and_then(|endpoint| endpoint.port.receive(buffer));
+                if let Some((sender, length)) = datagram.filter(|_| !is_direct) {
+                    self.handle_datagram(id, sender, &buffer[..length]);
+                }
+                datagram.is_some()
             });
         }
         more
+    }
+
+    /// A control packet that the packet program has passed on.
+    fn handle_frame(&mut self, id: InterfaceId, mac: Mac, packet: &[u8]) {
+        let Some((sender, bytes)) = datagram::unwrap(packet) else {
+            return;
+        };
+        match self.endpoint(id, Family::of(sender)) {
+            Some(endpoint) if endpoint.lan.is_some() => self.handle_beacon(id, sender, mac, bytes),
+            Some(_) => self.handle_datagram(id, sender, bytes),
+            None => {}
+        }
     }
 
     fn handle_datagram(&mut self, interface: InterfaceId, address: IpAddr, bytes: &[u8]) {
         // Broadcasts loop back, and two radios of one node may hear each other.
         if self.endpoints().any(|(_, _, own)| own.address == address) {
             return;
-        }
-        if self.interfaces[&interface].keys.role == Role::Lan {
-            return self.handle_beacon(interface, address, bytes);
         }
         let (now, from) = (host::now(), Link { interface, address });
         let before = self.router.statistics().packets_accepted;
@@ -97,6 +111,11 @@ impl Daemon {
                     self.tell_router(Event::FlowStarted(flow));
                 }
                 News::LanMessage(id, packet) => self.handle_lan_message(id, &packet),
+                News::Control(id, mac, packet) => self.handle_frame(id, mac, &packet),
+                News::Newcomer(id, mac) => self.greet(id, mac),
+                News::Claim(address, mac) if !self.path.is_own_mac(mac) => {
+                    self.diagnostics.note_claim(now, address)
+                }
                 News::NewFlow(flow) => {
                     self.path.adopt(now, flow);
                     let soon = now + self.router.sample_interval();

@@ -21,6 +21,8 @@ macro_rules! shared {
 }
 
 pub type Address = [u8; 16];
+/// A hardware address and two zeros.
+pub type WideMac = [u8; 8];
 
 shared! {
     struct FlowKey {
@@ -43,6 +45,8 @@ shared! {
     }
     struct Interface {
         serving_until: [u64; 2],
+        address: [Address; 2],
+        gateway: [WideMac; 2],
         mac: Mac,
         id: u8,
         lan: u8,
@@ -51,6 +55,8 @@ shared! {
         bare: u8,
         narrow: u8,
         mtu: u32,
+        bridge: u32,
+        leads: u32,
     }
     struct NextHop {
         mac: Mac,
@@ -74,7 +80,7 @@ shared! {
         deny: u8,
         transit: u8,
         second_look: u8,
-        padding: u8,
+        link_local: u8,
         entry_mesh: u32,
         unicast: [NextHop; Forwarding::MAX_UNICAST],
         needy: u64,
@@ -145,7 +151,10 @@ shared! {
         last_capped: u64,
         departure: u64,
         handed_over: i32,
-        more_padding: u32,
+        proven: u32,
+        last_trial: u64,
+        last_number: u32,
+        numbered: u32,
         held: u32,
         stamps: u32,
         tickets: u32,
@@ -156,7 +165,8 @@ shared! {
         aside: u8,
         announced: u8,
         repeats: u8,
-        padding: [u8; 2],
+        segmented: u8,
+        home: u8,
         lateness: [u8; FlowCounters::MAX_HOPS],
         hops: [Hop; FlowCounters::MAX_HOPS],
         began: u64,
@@ -172,6 +182,12 @@ shared! {
         first_seen: u64,
         runner_up: u32,
         refused: u32,
+        host: u64,
+        host_identity: u64,
+        contents: u64,
+        contested: u64,
+        echoes: u64,
+        echo_mac: WideMac,
     }
     struct Neighbor {
         address: Address,
@@ -181,6 +197,7 @@ shared! {
     struct Record {
         flow: FlowKey,
         time: u64,
+        mac: WideMac,
         ordinal: u32,
         length: u32,
         segment_size: u16,
@@ -194,6 +211,9 @@ shared! {
 
 /// A stamp's slice of time lasts 2^28 ns, or 268 ms, so that its 16 slices outlast the sieve's memory.
 pub const SLICE_SHIFT: u32 = 28;
+/// The rest of the IPv4 ID or the IPv6 flow label counts packets, in this many bits.
+pub const COUNTER_BITS_V4: u32 = 12;
+pub const COUNTER_BITS_V6: u32 = 16;
 /// `Rule::byte_cost` is in 1/2^8 ns, since at a gigabit a second a byte takes only 8 ns.
 pub const BYTE_COST_SHIFT: u32 = 8;
 
@@ -228,6 +248,9 @@ pub const RECORD_HELD: u8 = 1;
 pub const RECORD_LOCAL_REPORT: u8 = 2;
 pub const RECORD_LAN_MESSAGE: u8 = 3;
 pub const RECORD_DIVERTED: u8 = 4;
+pub const RECORD_CONTROL: u8 = 5;
+pub const RECORD_CLAIM: u8 = 6;
+pub const RECORD_NEWCOMER: u8 = 7;
 
 pub const MARK: u32 = 0x6f64_6d00;
 pub const MARK_DECREMENT: u32 = 0x01;
@@ -250,6 +273,14 @@ pub fn address(address: IpAddr) -> Address {
         IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
         IpAddr::V6(address) => address.octets(),
     }
+}
+
+pub fn widen([a, b, c, d, e, f]: Mac) -> WideMac {
+    [a, b, c, d, e, f, 0, 0]
+}
+
+pub fn narrow([mac @ .., _, _]: WideMac) -> Mac {
+    mac
 }
 
 /// The octets that tie a neighbour's entry to one sealed control packet, or zeros.
@@ -329,6 +360,10 @@ impl FlowState {
         self.tickets != self.served && now - Time(self.first_seen) < LOST_AFTER
     }
 
+    pub fn enters_here(&self) -> bool {
+        [FROM_LOCAL, FROM_LAN].contains(&self.origin) && self.last_entered != 0
+    }
+
     /// When the program last saw any copy of any packet of the flow.
     pub fn last_seen(&self) -> u64 {
         let copies = self.hops.iter().map(|hop| hop.last_copy);
@@ -365,11 +400,12 @@ mod tests {
             ($($name:ident),+) => { [$((stringify!($name), $name as u128)),+] };
         }
         let same = same_names! {
-            SLICE_SHIFT, BYTE_COST_SHIFT, SEALED, TAG_OFFSET, MAX_WAITING, SPACER_BYTES,
+            SLICE_SHIFT, COUNTER_BITS_V4, COUNTER_BITS_V6, BYTE_COST_SHIFT, SEALED, TAG_OFFSET, MAX_WAITING, SPACER_BYTES,
             MARK, MARK_DECREMENT, MARK_PACE, MARK_UNICAST, MARK_FITTED, MARK_REJOINS,
             GATE_SHUT, GATE_HOLD, GATE_OPEN, GATE_BUDGETED,
             FROM_NOWHERE, FROM_MESH, FROM_LOCAL, FROM_LAN, ASIDE_STANDBY, ASIDE_OFF_SUBNET,
-            RECORD_FLOW, RECORD_HELD, RECORD_LOCAL_REPORT, RECORD_LAN_MESSAGE, RECORD_DIVERTED
+            RECORD_FLOW, RECORD_HELD, RECORD_LOCAL_REPORT, RECORD_LAN_MESSAGE, RECORD_DIVERTED,
+            RECORD_CONTROL, RECORD_CLAIM, RECORD_NEWCOMER
         };
         let renamed = [
             ("MAX_INTERFACES", InterfaceId::LIMIT.into()),

@@ -7,6 +7,7 @@ use super::DataPath;
 use super::abi::{self, FlowKey, FlowState, Rule};
 use super::forwarder::Entry;
 use super::hold::{Departing, HoldQueue};
+use super::rivals::Rivals;
 use super::view::TooBig;
 use crate::host::{self, route};
 use crate::protocol::data_path::{LONGEST_HOLD, SIEVE_MEMORY};
@@ -46,6 +47,9 @@ pub struct Tracked {
     pub too_big: TooBig,
     /// The interface on which `rp_filter` drops the flow.
     pub rp_filtered: Option<InterfaceId>,
+    pub rivals: Rivals,
+    /// When the count of packets that were sent to the mesh was last seen to have risen.
+    pub last_forwarded: Time,
     /// Packets and bytes a second.
     pub rate: (f64, f64),
     /// The time, packets and bytes at the start of the rate's window.
@@ -85,9 +89,18 @@ impl DataPath {
     /// Takes in the program's state of a flow, which may be a new one.
     pub(super) fn read_flow(&mut self, now: Time, flow: Flow) -> Option<FlowState> {
         let state = self.program.flows.get(&flow.into(), 0).ok()?;
+        let mut addresses = self.ports.values().flat_map(|port| &port.device.addresses);
+        let has_own_source = addresses.any(|own| own.addr() == flow.source);
         let tracked = self.flows.entry(flow).or_default();
         let old = tracked.state.replace(state);
-        self.counters.add(&old.unwrap_or_default(), &state);
+        let before = old.unwrap_or_default();
+        self.counters.add(&before, &state);
+        tracked
+            .rivals
+            .update(now, flow, &before, &state, has_own_source);
+        if state.forwarded > before.forwarded {
+            tracked.last_forwarded = now;
+        }
         if old.is_none() {
             tracked.window = (now, state.packets, state.bytes);
         }
@@ -114,7 +127,7 @@ impl DataPath {
             packets: state.packets,
             bytes: state.bytes,
             last_packet: Time(state.last_packet),
-            enters_here: [abi::FROM_LOCAL, abi::FROM_LAN].contains(&state.origin),
+            enters_here: state.enters_here(),
             hops: hops.collect(),
         }
     }
@@ -169,7 +182,13 @@ impl DataPath {
         };
         // The program queues new packets for as long as it takes one to be held.
         rule.released = (tracked.released).wrapping_sub(tracked.departing.is_some().into());
-        let entry = tracked.entry_for(&rule);
+        let mut entry = tracked.entry_for(&rule);
+        if let Some(entry) = entry
+            .as_mut()
+            .filter(|_| self.node.mroute == 0 || rule.link_local != 0)
+        {
+            entry.outputs = InterfaceSet::NONE;
+        }
         let entry = entry.filter(|entry| self.ports.contains_key(&entry.input));
         let cached = if entry == tracked.entry {
             tracked.cached
@@ -220,6 +239,8 @@ impl Tracked {
             // The cache would see a local packet before it is stamped, and a filtered one never.
             _ if self.rp_filtered.is_some() => 0,
             abi::FROM_LOCAL => 0,
+            // If the LAN is masqueraded, applications here would see the source rewritten too.
+            abi::FROM_LAN if rule.local != 0 => 0,
             abi::FROM_LAN => mesh | rule.lans & !(1 << state.interface),
             _ => mesh | rule.lans,
         };

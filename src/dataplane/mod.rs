@@ -17,6 +17,7 @@ mod ports;
 mod probe;
 mod program;
 mod records;
+mod rivals;
 mod stale;
 mod tc;
 #[cfg(test)]
@@ -71,9 +72,8 @@ pub struct DataPath {
     /// For IPv4 and for IPv6.
     backbones: [Tables; FAMILIES],
     delay_line: DelayLine,
-    /// What the tries hold.
+    /// What the trie holds.
     ranges: BTreeSet<IpNet>,
-    subnets: BTreeMap<IpNet, u32>,
     flows: BTreeMap<Flow, Tracked>,
     /// How many flows the program's table takes.
     capacity: usize,
@@ -98,7 +98,6 @@ impl DataPath {
         let node = abi::Node {
             seed: rand::random(),
             lease: (now + LEASE).0,
-            mroute: (forwarder.kind() == ForwarderChoice::Mroute).into(),
             ..abi::Node::default()
         };
         let mut path = Self {
@@ -112,7 +111,6 @@ impl DataPath {
             backbones: Default::default(),
             delay_line: DelayLine::Absent,
             ranges: BTreeSet::new(),
-            subnets: BTreeMap::new(),
             flows: BTreeMap::new(),
             capacity,
             holding: BTreeSet::new(),
@@ -195,7 +193,7 @@ impl DataPath {
             interface: link.interface.0.into(),
             tag: abi::tag(packet),
         };
-        let Ok([mac @ .., _, _]) = self.program.neighbors.get(&key, 0) else {
+        let Ok(mac) = self.program.neighbors.get(&key, 0).map(abi::narrow) else {
             return;
         };
         if self.plan.neighbors.learn(now, link, mac) {

@@ -85,7 +85,12 @@ impl Plan {
             return rule;
         }
         rule.byte_cost = policy.rate_limit.map_or(0, byte_cost);
-        rule.ttl = policy.ttl.unwrap_or(0);
+        let is_link_local = GroupRange(range).is_link_local() && policy.flood;
+        rule.link_local = is_link_local.into();
+        // A sender to a link-local group has not chosen its TTL with a distance in mind.
+        rule.ttl = policy
+            .ttl
+            .unwrap_or(if is_link_local { u8::MAX } else { 0 });
         rule.lans = self.served[Family::of(range.addr()) as usize].0;
         if !policy.join && !self.by_group.policy(range).flood {
             rule.lans &= listeners.map_or(0, |listeners| listeners.lans_wanting(source).0);

@@ -1,15 +1,15 @@
 //! The interfaces that the packet program is attached to.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::io;
 use std::net::IpAddr;
 
 use super::delay_line;
 use super::stale::QueueWatch;
 use super::tc::Hooks;
-use super::{DataPath, Error, abi, program};
+use super::{DataPath, Error, abi};
 use crate::config::{ForwarderChoice, Role};
-use crate::host::{self, Device, FrameSocket, Framing, Netlink, offloads};
+use crate::host::{self, Device, FrameSocket, Framing, Mac, Netlink, offloads};
 use crate::protocol::{Family, InterfaceId, InterfaceSet, Time};
 
 pub struct Port {
@@ -25,6 +25,10 @@ pub struct Port {
     shared: bool,
     /// For IPv4 and IPv6: until when this node is the LAN's gateway.
     serving: [Option<Time>; 2],
+    /// For IPv4 and IPv6: the other node that last served the LAN.
+    gateway: [Mac; 2],
+    /// The daemon has had its bridge send it every group.
+    takes_every_group: bool,
 }
 
 impl Port {
@@ -55,6 +59,9 @@ impl Port {
     /// The interface may be gone already, or have another name.
     fn restore(&self, netlink: &Netlink) {
         self.hooks(netlink).detach();
+        if self.takes_every_group {
+            let _ = self.device.take_every_group(netlink, false);
+        }
         if !self.offloads.is_empty()
             && let Some(name) = Device::name_of(self.device.index)
         {
@@ -91,6 +98,13 @@ impl DataPath {
 
         let port = self.ports.get_mut(&id).expect("it was added above");
         port.stop_merging();
+        if device
+            .bridge
+            .as_ref()
+            .is_some_and(|bridge| bridge.may_withhold)
+        {
+            port.takes_every_group |= device.take_every_group(&self.netlink, true).is_ok();
+        }
         if !wanted && (is_new || port.pacing.is_some()) {
             hooks.stop_pacing();
         }
@@ -118,6 +132,8 @@ impl DataPath {
             offloads: BTreeSet::new(),
             shared: true,
             serving: [None; 2],
+            gateway: Default::default(),
+            takes_every_group: false,
         };
         if let Err(error) = self.forwarder.add_interface(id, device.index) {
             self.forwarder.remove_interface(id);
@@ -163,6 +179,21 @@ impl DataPath {
         changed
     }
 
+    /// Notes the other node that serves a LAN. What comes from its hardware address is not a host's.
+    pub fn note_gateway(&mut self, id: InterfaceId, family: Family, mac: Mac) {
+        if let Some(port) = self.ports.get_mut(&id)
+            && std::mem::replace(&mut port.gateway[family as usize], mac) != mac
+        {
+            self.write_port(id);
+        }
+    }
+
+    pub fn is_own_mac(&self, mac: Mac) -> bool {
+        self.ports
+            .values()
+            .any(|port| port.device.mac() == Some(mac))
+    }
+
     pub fn is_paced(&self, id: InterfaceId) -> bool {
         (self.ports.get(&id)).is_some_and(|port| port.pacing == Some(Ok(())))
     }
@@ -171,6 +202,12 @@ impl DataPath {
     pub fn send(&self, id: InterfaceId, group: IpAddr, packet: &[u8]) -> io::Result<()> {
         let port = self.ports.get(&id).ok_or(io::ErrorKind::NotConnected)?;
         port.socket.send(group, packet, 0)
+    }
+
+    /// The same, in a frame that only one host gets.
+    pub fn send_to(&self, id: InterfaceId, host: Mac, packet: &[u8]) -> io::Result<()> {
+        let port = self.ports.get(&id).ok_or(io::ErrorKind::NotConnected)?;
+        port.socket.send_to(host, packet, 0)
     }
 
     pub(super) fn drop_stale_packets(&mut self) {
@@ -191,15 +228,23 @@ impl DataPath {
         chosen.map(|(&id, _)| id).collect()
     }
 
+    /// Of a bridge's ports, the one that takes in what applications send on the bridge.
+    fn leading_port(&self, bridge: u32) -> Option<InterfaceId> {
+        let ports = (self.ports.iter()).filter(|(_, port)| port.device.ip_index() == bridge);
+        let best = ports.min_by_key(|(_, port)| (!port.device.up, port.role == Role::Lan));
+        best.map(|(&id, _)| id)
+    }
+
     fn write_port(&mut self, id: InterfaceId) {
         let port = &self.ports[&id];
         self.node.ifindex[usize::from(id.0)] = port.device.index;
         let entry = abi::Interface {
             serving_until: port.serving.map(|until| until.unwrap_or_default().0),
-            mac: match port.device.framing {
-                Framing::Ethernet(mac) => mac,
-                _ => Default::default(),
-            },
+            address: [Family::V4, Family::V6].map(|family| {
+                (port.device.control_address(family)).map_or_else(Default::default, abi::address)
+            }),
+            gateway: port.gateway.map(abi::widen),
+            mac: port.device.mac().unwrap_or_default(),
             id: id.0,
             lan: (port.role == Role::Lan).into(),
             paced: (port.pacing == Some(Ok(()))).into(),
@@ -211,6 +256,8 @@ impl DataPath {
                 .any(|other| other.device.mtu > port.device.mtu))
             .into(),
             mtu: port.device.mtu as u32,
+            bridge: (port.device.bridge.as_ref()).map_or(0, |bridge| bridge.index),
+            leads: (self.leading_port(port.device.ip_index()) == Some(id)).into(),
         };
         let result = self.program.interfaces.insert(port.device.index, entry, 0);
         self.check(result);
@@ -230,27 +277,10 @@ impl DataPath {
         for id in Vec::from_iter(self.ports.keys().copied()) {
             self.write_port(id);
         }
-        self.write_subnets();
+        // No packet that comes through a bridge reaches the cache, and no mark may cross the bridge.
+        let has_bridge = self.ports.values().any(|port| port.device.bridge.is_some());
+        self.node.mroute = (self.forwarder() == ForwarderChoice::Mroute && !has_bridge).into();
         self.write_everything();
-    }
-
-    fn write_subnets(&mut self) {
-        let mut subnets = BTreeMap::new();
-        for (id, port) in self.ports.iter().filter(|(_, port)| port.role == Role::Lan) {
-            for subnet in port.device.subnets() {
-                *subnets.entry(subnet).or_default() |= 1 << id.0;
-            }
-        }
-        for (&subnet, lans) in &subnets {
-            let result = (self.program.subnets).insert(&program::prefix(subnet), lans, 0);
-            self.check(result);
-        }
-        for subnet in std::mem::replace(&mut self.subnets, subnets).into_keys() {
-            if !self.subnets.contains_key(&subnet) {
-                let result = self.program.subnets.remove(&program::prefix(subnet));
-                self.check(result);
-            }
-        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! Reads the program's ring, sends diverted packets on at once, and held ones when their time comes.
 
+use std::net::IpAddr;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -8,6 +9,7 @@ use super::flows::Tracked;
 use super::hold::{Departing, Held};
 use super::view::TooBig;
 use super::{DataPath, fragments, offload};
+use crate::host::Mac;
 use crate::protocol::{Flow, Gate, InterfaceId, InterfaceSet, Time};
 
 /// Records read in one go, so that timers and requests get their turn.
@@ -32,6 +34,13 @@ pub enum News {
     LocalReport,
     /// An IP packet with an IGMP or MLD message has come from a LAN.
     LanMessage(InterfaceId, Vec<u8>),
+    /// An IP packet for the control port has come from a LAN, or on a bridge's port.
+    Control(InterfaceId, Mac, Vec<u8>),
+    /// A control packet has come from this node's own address, or from a neighbour's in a frame from
+    /// another hardware address than the last.
+    Claim(IpAddr, Mac),
+    /// A frame has come on a LAN from a host that is new, or has long been silent.
+    Newcomer(InterfaceId, Mac),
 }
 
 impl DataPath {
@@ -49,24 +58,21 @@ impl DataPath {
             let Some((record, packet)) = self.next_record() else {
                 return false;
             };
+            let (id, mac) = (InterfaceId(record.interface), abi::narrow(record.mac));
             news.extend(match record.kind {
                 abi::RECORD_FLOW => Some(News::NewFlow(record.flow.into())),
                 abi::RECORD_HELD => self.hold(now, Held { record, packet }),
                 abi::RECORD_DIVERTED => {
-                    let (output, marks) = (InterfaceId(record.interface), u32::from(record.marks));
-                    let marks = abi::MARK | abi::MARK_FITTED | marks;
-                    self.send_on(
-                        now,
-                        [output].into_iter().collect(),
-                        Held { record, packet },
-                        marks,
-                    );
+                    let marks = abi::MARK | abi::MARK_FITTED | u32::from(record.marks);
+                    let outputs = InterfaceSet::from_iter([id]);
+                    self.send_on(now, outputs, Held { record, packet }, marks);
                     None
                 }
                 abi::RECORD_LOCAL_REPORT => Some(News::LocalReport),
-                abi::RECORD_LAN_MESSAGE => {
-                    Some(News::LanMessage(InterfaceId(record.interface), packet))
-                }
+                abi::RECORD_LAN_MESSAGE => Some(News::LanMessage(id, packet)),
+                abi::RECORD_CONTROL => Some(News::Control(id, mac, packet)),
+                abi::RECORD_CLAIM => Some(News::Claim(Flow::from(record.flow).source, mac)),
+                abi::RECORD_NEWCOMER => Some(News::Newcomer(id, mac)),
                 _ => None,
             });
         }

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::DataPath;
 use super::abi::{self, Counter, FlowState};
 use super::flows::Tracked;
+use crate::protocol::data_path::SIEVE_MEMORY;
 use crate::protocol::{
     Flow, FlowCounters, Gate, InterfaceId, InterfaceSet, Link, Time, named_enum,
 };
@@ -114,6 +115,7 @@ pub struct FlowView {
     pub cached: bool,
     pub counters: FlowCounters,
     pub forwarded: u64,
+    pub last_forwarded: Time,
     pub duplicates: u64,
     pub ttl_expired: u64,
     pub rate_capped: u64,
@@ -191,6 +193,8 @@ impl DataPath {
         };
         let ignored = match state.aside {
             _ if state.last_aside < state.last_entered => None,
+            // Its source has moved elsewhere.
+            _ if Time(state.last_packet) - Time(state.last_aside) > SIEVE_MEMORY => None,
             abi::ASIDE_STANDBY => Some(Ignored::Standby),
             abi::ASIDE_OFF_SUBNET => Some(Ignored::OffSubnet),
             _ => None,
@@ -206,11 +210,12 @@ impl DataPath {
         } else {
             0
         };
-        let homes = self
-            .subnets
-            .iter()
-            .filter(|(net, _)| net.contains(&flow.source));
-        let lans = homes.fold(rule.lans, |lans, (_, home)| lans & !home);
+        let home = match (origin, ignored) {
+            (_, Some(_)) => 1 << state.home,
+            (Some(Origin::Lan), _) => 1 << state.interface,
+            _ => 0,
+        };
+        let lans = rule.lans & !home;
         let spent = origin.is_some() && state.ttl <= 1;
         let forwarding = tracked.own.as_ref().or(self.plan.shared(flow.group));
         let forwarding = forwarding.filter(|forwarding| forwarding.second_look.is_none());
@@ -220,9 +225,11 @@ impl DataPath {
             gate,
             outputs: InterfaceSet(if spent { own } else { mesh | lans }),
             unicast: forwarding.map(|f| f.unicast.clone()).unwrap_or_default(),
-            cached: tracked.rule.cached_outputs != 0,
+            cached: tracked.rule.cached_outputs != 0
+                && (state.last_trial == 0 || tracked.rule.cached_outputs & !state.proven == 0),
             counters: self.counters_of(flow, &state),
             forwarded: state.forwarded + tracked.released_packets,
+            last_forwarded: tracked.last_forwarded,
             duplicates: state.duplicates,
             ttl_expired: state.ttl_expired,
             rate_capped: state.capped,

@@ -3,7 +3,7 @@
 use super::{Findings, Level};
 use crate::config::Role;
 use crate::daemon::report::list;
-use crate::daemon::why::{bridge_port_cure, rp_filter_cure};
+use crate::daemon::why::rp_filter_cure;
 use crate::dataplane::Error;
 use crate::host::{Device, Framing};
 use crate::protocol::Family;
@@ -14,15 +14,6 @@ const LEAST_IPV6_MTU: usize = 1280;
 /// `widest` is the node's interface with the largest MTU.
 pub fn check(device: &Device, role: Role, widest: &Device, findings: &mut Findings) {
     let name = &device.name;
-    if let Some(bridge) = &device.bridge {
-        let text = "It is a port of a bridge, which takes its packets.";
-        return findings.add(
-            Level::Fault,
-            "interface",
-            text,
-            bridge_port_cure(name, bridge),
-        );
-    }
     if device.framing == Framing::Other {
         let error = Error::UnknownLink.to_string();
         let (cause, cure) = error.split_once("; ").unwrap_or_default();
@@ -52,7 +43,7 @@ pub fn check(device: &Device, role: Role, widest: &Device, findings: &mut Findin
 }
 
 fn check_addresses(device: &Device, findings: &mut Findings) {
-    let name = &device.name;
+    let name = device.ip_name();
     let [v4, v6] = [Family::V4, Family::V6].map(|family| device.identity(family, None).is_some());
     if !v4 && !v6 {
         return findings.add(
@@ -120,7 +111,7 @@ fn check_rp_filter(device: &Device, findings: &mut Findings) {
     let text = format!(
         "rp_filter keeps flows from the applications here if {sources} leads to their source."
     );
-    findings.add(level, "rp-filter", text, rp_filter_cure(&device.name));
+    findings.add(level, "rp-filter", text, rp_filter_cure(device.ip_name()));
 }
 
 /// `merging` are the offloads that are on.

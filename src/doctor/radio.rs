@@ -68,7 +68,7 @@ fn check_mesh(name: &str, mesh: &MeshSetup, findings: &mut Findings) {
     } else {
         findings.ok("mesh-peers", format!("802.11s has room for {most} peers."));
     }
-    if !(1..=LONGEST_PEER_TIMEOUT).contains(&mesh.peer_timeout) {
+    if (mesh.peer_timeout).is_some_and(|seconds| !(1..=LONGEST_PEER_TIMEOUT).contains(&seconds)) {
         let text = "Peers that have moved away keep their places for many minutes.";
         findings.add(
             Level::Warning,
@@ -159,7 +159,7 @@ mod tests {
             sleeps: false,
             peers: 64,
             max_peers: 64,
-            peer_timeout: 30,
+            peer_timeout: Some(30),
         });
         assert_eq!(
             troubles(&setup, Driver::Other),

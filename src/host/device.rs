@@ -7,7 +7,8 @@ use ipnet::IpNet;
 use netlink_packet_route::RouteNetlinkMessage::{GetAddress, GetLink, NewAddress, NewLink};
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::link::{
-    InfoPortKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
+    BridgeMulticastRouterType, InfoBridgePort, InfoPortData, InfoPortKind, LinkAttribute,
+    LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
 };
 
 use super::Netlink;
@@ -26,13 +27,22 @@ pub enum Framing {
     Other,
 }
 
+/// The bridge that an interface is a port of.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Bridge {
+    pub name: String,
+    pub index: u32,
+    /// If it snoops, it sends the port only the groups that have been asked for there.
+    pub may_withhold: bool,
+}
+
+/// For a bridge's port, the addresses and `rp_filter` are those of the bridge.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Device {
     pub name: String,
     pub index: u32,
     pub framing: Framing,
-    /// The bridge that it is a port of.
-    pub bridge: Option<String>,
+    pub bridge: Option<Bridge>,
     pub mtu: usize,
     /// Up, and with a carrier.
     pub up: bool,
@@ -54,8 +64,52 @@ impl Device {
             _ => return Ok(None),
         };
         let mut device = Self::from_link(name, link);
-        device.addresses = addresses(netlink, device.index)?;
+        if device.bridge.is_some() {
+            let bridge = Self::find(netlink, device.ip_name())?.unwrap_or_default();
+            device.up &= bridge.up;
+            (device.addresses, device.rp_filter) = (bridge.addresses, bridge.rp_filter);
+        } else {
+            device.addresses = addresses(netlink, device.index)?;
+        }
         Ok(Some(device))
+    }
+
+    /// The name of the interface that addresses, routes and sockets go by: its own, or its bridge's.
+    pub fn ip_name(&self) -> &str {
+        self.bridge
+            .as_ref()
+            .map_or(&self.name, |bridge| &bridge.name)
+    }
+
+    /// The ifindex that goes with `ip_name`.
+    pub fn ip_index(&self) -> u32 {
+        self.bridge
+            .as_ref()
+            .map_or(self.index, |bridge| bridge.index)
+    }
+
+    pub fn mac(&self) -> Option<Mac> {
+        match self.framing {
+            Framing::Ethernet(mac) => Some(mac),
+            _ => None,
+        }
+    }
+
+    /// Has its bridge send this port every group, or only those that it takes to be wanted there.
+    pub fn take_every_group(&self, netlink: &Netlink, every: bool) -> io::Result<()> {
+        let router = match every {
+            true => BridgeMulticastRouterType::Permanent,
+            false => BridgeMulticastRouterType::Auto,
+        };
+        let settings = InfoPortData::BridgePort(vec![InfoBridgePort::MulticastRouter(router)]);
+        let info = vec![
+            LinkInfo::PortKind(InfoPortKind::Bridge),
+            LinkInfo::PortData(settings),
+        ];
+        let mut request = LinkMessage::default();
+        request.header.index = self.index;
+        request.attributes = vec![LinkAttribute::LinkInfo(info)];
+        netlink.change(NewLink(request), 0)
     }
 
     pub fn name_of(index: u32) -> Option<String> {
@@ -78,17 +132,23 @@ impl Device {
         if matches!(kind, LinkLayerType::None | LinkLayerType::Rawip) {
             device.framing = Framing::Bare;
         }
-        let is_bridge_port = link.attributes.iter().any(|attribute| {
-            let port = LinkInfo::PortKind(InfoPortKind::Bridge);
-            matches!(attribute, LinkAttribute::LinkInfo(info) if info.contains(&port))
+        let may_withhold = bridge_port_settings(&link).map(|settings| {
+            settings.contains(&InfoBridgePort::MulticastRouter(
+                BridgeMulticastRouterType::Auto,
+            ))
         });
         for attribute in link.attributes {
             match attribute {
                 LinkAttribute::Address(mac) if kind == LinkLayerType::Ether => {
                     device.framing = mac.try_into().map_or(Framing::Other, Framing::Ethernet)
                 }
-                LinkAttribute::Controller(index) if is_bridge_port => {
-                    device.bridge = Self::name_of(index)
+                LinkAttribute::Controller(index) => {
+                    let bridge = |(name, may_withhold)| Bridge {
+                        name,
+                        index,
+                        may_withhold,
+                    };
+                    device.bridge = Self::name_of(index).zip(may_withhold).map(bridge);
                 }
                 LinkAttribute::Mtu(mtu) => device.mtu = mtu as usize,
                 _ => {}
@@ -112,12 +172,21 @@ impl Device {
         let global = self.addresses_of(family).filter(|&a| !is_link_local(a));
         global.min_by_key(|&address| Some(address) != current)
     }
+}
 
-    /// The subnets whose hosts may send beyond this link.
-    pub fn subnets(&self) -> impl Iterator<Item = IpNet> {
-        let routable = (self.addresses.iter()).filter(|net| !is_link_local(net.addr()));
-        routable.map(IpNet::trunc)
-    }
+/// `None` unless the link is a bridge's port.
+fn bridge_port_settings(link: &LinkMessage) -> Option<&[InfoBridgePort]> {
+    let info = link
+        .attributes
+        .iter()
+        .find_map(|attribute| match attribute {
+            LinkAttribute::LinkInfo(info) => Some(info),
+            _ => None,
+        })?;
+    info.iter().find_map(|part| match part {
+        LinkInfo::PortData(InfoPortData::BridgePort(settings)) => Some(&settings[..]),
+        _ => None,
+    })
 }
 
 fn is_link_local(address: IpAddr) -> bool {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use crate::protocol::{SourceFilter, is_routable_group};
+use crate::protocol::SourceFilter;
 
 /// A group on the interface with this ifindex.
 pub type Join = (IpAddr, u32);
@@ -19,7 +19,7 @@ pub fn read() -> BTreeMap<Join, SourceFilter> {
     parse(&table("igmp"), &table("igmp6"), &filters)
 }
 
-/// The joins of routable groups. Lines that make no sense are skipped.
+/// Lines that make no sense are skipped.
 pub fn parse(igmp: &[u8], igmp6: &[u8], filters: &[u8]) -> BTreeMap<Join, SourceFilter> {
     let [igmp, igmp6, filters] = [igmp, igmp6, filters].map(String::from_utf8_lossy);
     let mut sources: BTreeMap<Join, SourceCounts> = BTreeMap::new();
@@ -27,12 +27,12 @@ pub fn parse(igmp: &[u8], igmp6: &[u8], filters: &[u8]) -> BTreeMap<Join, Source
         sources.entry(join).or_default().insert(source, counts);
     }
     let joins = igmp_lines(&igmp).chain(igmp6.lines().filter_map(igmp6_line));
-    let routable = joins.filter(|&((group, _), _)| is_routable_group(group));
+    let joins = joins.filter(|((group, _), _)| group.is_multicast());
     let with_filter = |(join, sockets): (Join, u32)| {
         let sources = sources.remove(&join).unwrap_or_default();
         (join, filter(join.0, sockets, &sources))
     };
-    routable.map(with_filter).collect()
+    joins.map(with_filter).collect()
 }
 
 /// The tables do not give the filter mode. Where the counts leave it open, every source is wanted.
@@ -135,7 +135,9 @@ mod tests {
             ("239.0.0.2", SourceFilter::ANY),
             ("239.0.0.3", SourceFilter::Exclude(source())),
             ("232.0.0.4", SourceFilter::Include(source())),
+            ("224.0.0.1", SourceFilter::ANY),
             ("ff15::1", SourceFilter::ANY),
+            ("ff02::1", SourceFilter::ANY),
         ];
         assert_eq!(
             parse(igmp.as_bytes(), igmp6.as_bytes(), filters.as_bytes()),
@@ -145,11 +147,11 @@ mod tests {
 
     proptest! {
         #[test]
-        fn any_tables_give_only_routable_groups(
+        fn any_tables_give_only_groups(
             text in "((\t| |\n|0x|ff1|[0-9]|[0-9A-F]{8}|[0-9a-f]{29}|é) ?){0,80}",
         ) {
             let bytes = text.as_bytes();
-            prop_assert!(parse(bytes, bytes, bytes).keys().all(|join| is_routable_group(join.0)));
+            prop_assert!(parse(bytes, bytes, bytes).keys().all(|join| join.0.is_multicast()));
         }
     }
 }

@@ -1,6 +1,7 @@
 //! What the daemon learns from, and asks of, the machine that it runs on.
 
 mod alarm;
+pub mod datagram;
 mod device;
 pub mod group_routes;
 pub mod membership;
@@ -24,4 +25,9 @@ use crate::protocol::Time;
 pub fn now() -> Time {
     let time = clock_gettime(ClockId::CLOCK_MONOTONIC).expect("Linux has a monotonic clock");
     Time::default() + time.into()
+}
+
+/// As in `02:00:00:00:00:01`.
+pub fn mac_text(mac: Mac) -> String {
+    mac.map(|octet| format!("{octet:02x}")).join(":")
 }

@@ -30,5 +30,6 @@ pub fn interface_toward(netlink: &Netlink, destination: IpAddr) -> Option<u32> {
 pub fn reverse_path_fails(netlink: &Netlink, device: &Device, source: Ipv4Addr) -> bool {
     let strict = device.rp_filter == 1;
     device.rp_filter != 0
-        && interface_toward(netlink, source.into()).is_none_or(|way| strict && way != device.index)
+        && interface_toward(netlink, source.into())
+            .is_none_or(|way| strict && way != device.ip_index())
 }

@@ -10,13 +10,9 @@ use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg, setso
 use socket2::{Domain, Protocol, Socket, Type};
 use tokio::net::UdpSocket;
 
+use super::datagram::{CLASS_SELECTOR_6, MANET_ROUTERS, PORT};
 use super::{Device, Mac};
 
-/// RFC 5498.
-const PORT: u16 = 269;
-const MANET_ROUTERS: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0x6d);
-/// Network control (RFC 4594), for any qdisc that goes by it. Wi-Fi does not, for group frames.
-const CLASS_SELECTOR_6: u32 = 0xc0;
 /// The only queue of control packets: the kernel drops what exceeds it.
 const RECEIVE_BUFFER: usize = 1 << 20;
 /// Room for a flow's held packets.
@@ -35,25 +31,25 @@ impl ControlPort {
         let socket = Socket::new(domain, Type::DGRAM.nonblocking(), Some(Protocol::UDP))?;
         // Another MANET protocol may have the port too.
         socket.set_reuse_address(true)?;
-        socket.bind_device(Some(device.name.as_bytes()))?;
+        socket.bind_device(Some(device.ip_name().as_bytes()))?;
         // Refused inside a user namespace, where the default has to do.
         let _ = setsockopt(&socket, RcvBufForce, &RECEIVE_BUFFER);
         if address.is_ipv4() {
             socket.set_broadcast(true)?;
             socket.set_ttl_v4(1)?;
-            socket.set_tos_v4(CLASS_SELECTOR_6)?;
+            socket.set_tos_v4(CLASS_SELECTOR_6.into())?;
             socket.bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, PORT)).into())?;
         } else {
             socket.set_only_v6(true)?;
             socket.set_multicast_loop_v6(false)?;
-            socket.set_tclass_v6(CLASS_SELECTOR_6)?;
+            socket.set_tclass_v6(CLASS_SELECTOR_6.into())?;
             socket.bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, PORT)).into())?;
-            socket.join_multicast_v6(&MANET_ROUTERS, device.index)?;
+            socket.join_multicast_v6(&MANET_ROUTERS, device.ip_index())?;
         }
         Ok(Self {
             socket: UdpSocket::from_std(socket.into())?,
             address,
-            ifindex: device.index,
+            ifindex: device.ip_index(),
         })
     }
 
@@ -136,12 +132,15 @@ impl FrameSocket {
 
     /// Sends `packet` to its group's hardware address, with `priority` as its `skb->priority`.
     pub fn send(&self, group: IpAddr, packet: &[u8], priority: u32) -> io::Result<()> {
+        self.send_to(group_mac(group), packet, priority)
+    }
+
+    pub fn send_to(&self, [a, b, c, d, e, f]: Mac, packet: &[u8], priority: u32) -> io::Result<()> {
         setsockopt(&self.socket, Priority, &(priority as i32))?;
-        let protocol = match group {
-            IpAddr::V4(_) => libc::ETH_P_IP,
-            IpAddr::V6(_) => libc::ETH_P_IPV6,
+        let protocol = match packet.first().map(|first| first >> 4) {
+            Some(4) => libc::ETH_P_IP,
+            _ => libc::ETH_P_IPV6,
         };
-        let [a, b, c, d, e, f] = group_mac(group);
         let to = libc::sockaddr_ll {
             sll_family: libc::AF_PACKET as u16,
             sll_protocol: (protocol as u16).to_be(),
@@ -162,6 +161,7 @@ impl FrameSocket {
 /// RFC 1112 section 6.4, RFC 2464 section 7.
 fn group_mac(group: IpAddr) -> Mac {
     match group {
+        IpAddr::V4(Ipv4Addr::BROADCAST) => [0xff; 6],
         IpAddr::V4(group) => {
             let [_, b, c, d] = group.octets();
             [0x01, 0x00, 0x5e, b & 0x7f, c, d]

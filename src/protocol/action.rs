@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::second_look::{Backbone, NeighborSet};
 use super::types::{BitRate, Family, Flow, InterfaceId, InterfaceSet, Link};
+use crate::wire::diagnostic::Diagnostic;
 
 /// The data path treats a packet by its flow's `Forwarding` if there is one, or else by its group's,
 /// or else by that of its address family's other groups. With none of the three it is not relayed.
@@ -33,6 +34,10 @@ pub enum Action {
     ForwardOthers(Family, Option<Forwarding>),
     /// Set or withdraw what a family's second looks go by. Without it they relay nothing.
     Backbone(Family, Option<Backbone>),
+    /// A message that is not about routing has come, and is authentic.
+    Diagnostic(Link, Diagnostic),
+    /// Another node has sent a query for a flow whose packets are entering the mesh here.
+    RivalSource(Flow),
     /// Tell the operator.
     Notice(Notice),
 }

@@ -34,6 +34,8 @@ mod way;
 pub use action::*;
 pub use auth::Keyring;
 pub use event::*;
+pub use node::percent;
+pub use rate_limit::Bucket;
 pub use router::Router;
 pub use second_look::*;
 pub use settings::*;

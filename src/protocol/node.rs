@@ -289,6 +289,10 @@ impl Node {
         }
     }
 
+    pub fn report_rival_source(&mut self, flow: Flow) {
+        self.actions.push_back(Action::RivalSource(flow));
+    }
+
     /// Counts and tells of something refused by the key under `[limits]`.
     pub fn over_limit(&mut self, key: &'static str) {
         self.stats.over_limit += 1;
@@ -301,12 +305,21 @@ impl Node {
             return;
         };
         neighbor.blacklisted_until = self.now + self.settings.blacklist_timeout;
-        // It may only have moved away, which is no fault to warn of. Hellos tell the two apart.
-        let seems_deaf = match neighbor.hello {
-            Some(_) => !neighbor.is_symmetric(),
-            None => self.settings.hello_interval.is_zero(),
-        };
-        if seems_deaf {
+        // It may only have moved away, which is no fault to warn of. Its Hellos tell the two apart,
+        // or else whether it is heard again.
+        neighbor.is_unheard_since_blacklisting = true;
+        if neighbor.hello.is_some() && !neighbor.is_symmetric() {
+            self.notice(Notice::OneWayLink(link));
+        }
+    }
+
+    /// Warns of a blacklisted neighbour without Hellos that has just shown itself to be in range.
+    pub(super) fn check_one_way(&mut self, link: Link) {
+        if let Some(neighbor) = self.neighbors.get_mut(link)
+            && std::mem::take(&mut neighbor.is_unheard_since_blacklisting)
+            && neighbor.blacklisted_until > self.now
+            && neighbor.hello.is_none()
+        {
             self.notice(Notice::OneWayLink(link));
         }
     }

@@ -265,7 +265,11 @@ impl LineOfThree {
                     }
                     continue;
                 }
-                Action::Notice(_) | Action::ForwardOthers(..) | Action::Backbone(..) => continue,
+                Action::Notice(_)
+                | Action::Diagnostic(..)
+                | Action::RivalSource(_)
+                | Action::ForwardOthers(..)
+                | Action::Backbone(..) => continue,
                 Action::Forward(flow, rule) => (flow, rule),
                 Action::ForwardGroup(group, rule) => (
                     Flow {

@@ -7,7 +7,8 @@ use rand_chacha::ChaCha8Rng;
 
 use super::mesh::Need;
 use super::stack::Stack;
-use super::{Action, Event, Family, Keyring, Settings, Snapshot, Statistics, Time};
+use super::{Action, Event, Family, InterfaceId, Keyring, Settings, Snapshot, Statistics, Time};
+use crate::wire::diagnostic::Diagnostic;
 
 pub struct Router {
     /// Indexed by [`Family`].
@@ -46,7 +47,17 @@ impl Router {
         self.stacks[index].handle(now, event);
     }
 
-    /// Call until `None` after every `handle` and `reconfigure`.
+    /// Packs and seals messages that are not about routing.
+    pub fn send_diagnostics(
+        &mut self,
+        interface: InterfaceId,
+        family: Family,
+        messages: &[Diagnostic],
+    ) {
+        self.stacks[family as usize].send_diagnostics(interface, messages);
+    }
+
+    /// Call until `None` after every `handle`, `reconfigure` and `send_diagnostics`.
     pub fn poll_action(&mut self) -> Option<Action> {
         self.stacks
             .iter_mut()
@@ -87,6 +98,10 @@ impl Router {
     /// Whether any mechanism in use decides by `Event::Readings` or `Event::LinkReading`.
     pub fn uses_readings(&self) -> bool {
         self.settings().needs(Need::Readings)
+    }
+
+    pub fn has_neighbors(&self) -> bool {
+        (self.stacks.iter()).any(|stack| stack.node.neighbors.iter().len() > 0)
     }
 
     pub fn snapshot(&self, now: Time) -> Snapshot {

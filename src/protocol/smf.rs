@@ -5,7 +5,7 @@ use super::engine::{Engine, HelloExtras, LinkChange};
 use super::neighbors::Heard;
 use super::neighbors::ecds::{self, End, Rank};
 use super::node::Node;
-use super::{Forwarding, Gate, InterfaceSet, Link};
+use super::{Forwarding, Gate, InterfaceSet, Link, Snapshot};
 use crate::wire::{Hello, Message, Standing};
 
 #[derive(Default)]
@@ -85,6 +85,10 @@ impl Engine for Smf {
         if self.is_stale || !node.forwards_others() {
             self.elect(node);
         }
+    }
+
+    fn describe(&self, _node: &Node, snapshot: &mut Snapshot) {
+        snapshot.is_relay |= self.is_relay;
     }
 
     fn prepare_hello(&mut self, node: &mut Node) -> HelloExtras {

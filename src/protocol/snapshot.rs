@@ -15,6 +15,8 @@ pub struct Snapshot {
     pub ways: BTreeMap<Flow, Reason>,
     /// Whether some node in the mesh listens, for each group that the backbone knows of.
     pub listened: BTreeMap<IpAddr, bool>,
+    /// Whether this node is an elected relay of the backbone, or of SMF.
+    pub is_relay: bool,
     /// Nodes lately heard that share no key with us, though one of the two has keys.
     pub unauthenticated: Vec<Link>,
 }
@@ -27,9 +29,14 @@ pub struct NeighborView {
     pub symmetric: Option<bool>,
     /// It did not acknowledge our replies, and is not used as an upstream for now.
     pub blacklisted: bool,
+    /// It is still heard, and does not hear us.
+    pub one_way: bool,
+    /// Its name in the mesh, as its Hello tells.
+    pub identity: Option<IpAddr>,
+    /// It takes part in the backbone, or in SMF.
+    pub elects_relays: bool,
     /// The share of its packets that we miss, from Hello history and data counters.
     pub loss: Option<f64>,
-
     /// As its Hello tells.
     pub battery: Option<f64>,
     /// We chose it as a multipoint relay.

@@ -13,7 +13,8 @@ use super::{
     Time,
 };
 use crate::wire::Message;
-use crate::wire::rfc5444::Packet;
+use crate::wire::diagnostic::Diagnostic;
+use crate::wire::rfc5444::{Envelope, Malformed, Packet};
 use crate::wire::seal::Seal;
 
 /// The IPv6 and UDP headers, and the packet's own first octet.
@@ -147,7 +148,8 @@ impl Stack {
         self.engine.on_timer(&mut self.node);
         self.node.send_due();
         while let Some((interface, seal)) = self.auth.pop_due(self.node.now) {
-            self.transmit(interface, seal, &[]);
+            let length = self.transmit(interface, seal, &[]);
+            self.node.charge_control(length);
         }
     }
 
@@ -197,20 +199,31 @@ impl Stack {
         let address_length = if ours.is_ipv4() { 4 } else { 16 };
         let mut accepted = false;
         for envelope in packet.envelopes() {
-            let message = match envelope {
+            let outcome = match envelope {
                 Ok(envelope) if envelope.address_length() != address_length => continue,
-                envelope => envelope.and_then(|envelope| Message::read(&envelope)),
+                envelope => envelope.and_then(|envelope| self.take_in(from, ours, &envelope)),
             };
-            match message {
-                Ok(Some(message)) => {
-                    accepted = true;
-                    self.deliver(from, ours, message);
-                }
-                Ok(None) => {}
-                Err(_) => self.node.stats.malformed += 1,
-            }
+            accepted |= outcome == Ok(true);
+            self.node.stats.malformed += u64::from(outcome.is_err());
         }
         self.node.stats.packets_accepted += u64::from(accepted);
+    }
+
+    /// Gives whether the message is of a kind that we know.
+    fn take_in(
+        &mut self,
+        from: Link,
+        ours: IpAddr,
+        envelope: &Envelope<'_>,
+    ) -> Result<bool, Malformed> {
+        if let Some(message) = Message::read(envelope)? {
+            self.deliver(from, ours, message);
+        } else if let Some(message) = Diagnostic::read(envelope)? {
+            (self.node.actions).push_back(Action::Diagnostic(from, message));
+        } else {
+            return Ok(false);
+        }
+        Ok(true)
     }
 
     fn deliver(&mut self, from: Link, ours: IpAddr, message: Message) {
@@ -226,7 +239,7 @@ impl Stack {
         {
             None => return node.over_limit("neighbors"),
             Some(true) => self.engine.on_link(node, from, LinkChange::Found),
-            Some(false) => {}
+            Some(false) => node.check_one_way(from),
         }
         match message {
             Message::Hello(hello)
@@ -248,7 +261,7 @@ impl Stack {
         }
     }
 
-    /// Packs the messages that this event gave into as few packets as the MTU allows.
+    /// Sends the messages that this event gave.
     fn flush(&mut self) {
         self.engine.settle(&mut self.node);
         self.hellos.poll(&mut self.node, &mut *self.engine);
@@ -256,32 +269,51 @@ impl Stack {
         messages.sort_by_key(|(interface, _)| *interface);
         for batch in messages.chunk_by(|a, b| a.0 == b.0) {
             let id = batch[0].0;
-            let Some(interface) = self.node.interfaces.get(&id) else {
-                continue;
-            };
-            let room = interface.mtu.saturating_sub(HEADERS + self.auth.overhead());
-            let mut body = Vec::new();
-            for (_, message) in batch {
-                if !body.is_empty() && body.len() + message.len() > room {
-                    self.transmit(id, Seal::default(), &std::mem::take(&mut body));
-                }
-                body.extend(message);
+            for body in self.pack(id, batch.iter().map(|(_, message)| message)) {
+                let length = self.transmit(id, Seal::default(), &body);
+                self.node.charge_control(length);
             }
+        }
+    }
+
+    /// They have limits of their own, and must not use up the budget that routing needs.
+    pub fn send_diagnostics(&mut self, id: InterfaceId, messages: &[Diagnostic]) {
+        let Some(ours) = self.node.interfaces.get(&id).map(|one| one.address) else {
+            return;
+        };
+        let messages = Vec::from_iter(messages.iter().map(|message| message.write(ours)));
+        for body in self.pack(id, &messages) {
             self.transmit(id, Seal::default(), &body);
         }
     }
 
-    fn transmit(&mut self, interface: InterfaceId, seal: Seal, body: &[u8]) {
-        let Some(source) = self
-            .node
-            .interfaces
-            .get(&interface)
-            .map(|interface| interface.address)
-        else {
-            return;
+    /// Joins messages into the bodies of as few packets as the MTU allows.
+    fn pack<'a>(
+        &self,
+        id: InterfaceId,
+        messages: impl IntoIterator<Item = &'a Vec<u8>>,
+    ) -> Vec<Vec<u8>> {
+        let Some(interface) = self.node.interfaces.get(&id) else {
+            return Vec::new();
+        };
+        let room = interface.mtu.saturating_sub(HEADERS + self.auth.overhead());
+        let mut bodies: Vec<Vec<u8>> = Vec::new();
+        for message in messages {
+            match bodies.last_mut() {
+                Some(body) if body.len() + message.len() <= room => body.extend(message),
+                _ => bodies.push(message.clone()),
+            }
+        }
+        bodies
+    }
+
+    /// Gives the packet's length with its headers.
+    fn transmit(&mut self, interface: InterfaceId, seal: Seal, body: &[u8]) -> usize {
+        let Some(source) = self.node.interfaces.get(&interface).map(|one| one.address) else {
+            return 0;
         };
         let bytes = self.auth.packet(&mut self.node, source, seal, body);
-        self.node.charge_control(HEADERS + bytes.len());
+        let length = HEADERS + bytes.len();
         self.node.stats.packets_sent += 1;
         self.node.stats.bytes_sent += bytes.len() as u64;
         self.node.actions.push_back(Action::Send {
@@ -289,5 +321,6 @@ impl Stack {
             family: Family::of(source),
             bytes,
         });
+        length
     }
 }

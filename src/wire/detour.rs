@@ -12,7 +12,7 @@ const LACKS_ROUTE: u8 = 130;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Detour {
-    /// Only its source and group are read.
+    /// Its sequence number is not read.
     pub session: Session,
     pub hop_limit: u8,
     pub duration: Duration,

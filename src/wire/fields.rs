@@ -54,7 +54,7 @@ impl Value for Duration {
 }
 
 impl Message<'_> {
-    fn value(&self, kind: u8) -> Option<&[u8]> {
+    pub fn value(&self, kind: u8) -> Option<&[u8]> {
         { self.tlvs }
             .find(|tlv| (tlv.kind, tlv.extension) == (kind, 0))
             .map(|tlv| tlv.value)

@@ -2,6 +2,7 @@
 
 mod branch;
 mod detour;
+pub mod diagnostic;
 mod fields;
 mod hello;
 mod query;

@@ -82,7 +82,7 @@ fn a_node_with_the_wrong_key_is_named_and_kept_out_until_its_file_is_mended() ->
     assert!(refusal.contains("chmod 600"), "{refusal}");
     fs::set_permissions(&own, fs::Permissions::from_mode(0o600))?;
     stranger.ask("reload")?;
-    wait_until(PATIENCE, || Ok(middle.show("status")?["neighbors"] == 2))?;
+    wait_until(PATIENCE, || Ok(middle.show("status")?["neighbors"] == 1))?;
     assert!(
         !middle
             .ask(&format!("why {GROUP_V4}"))?

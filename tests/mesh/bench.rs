@@ -39,6 +39,11 @@ fn the_benchmark_writes_its_figures_and_its_plot() -> Result {
         "{report}"
     );
     assert_eq!([&scale["listeners"], &scale["lost"]], [3, 0]);
+    assert_eq!(report["surveys"][1]["command"], "trace");
+    assert!(
+        report["surveys"][1]["answered"].as_u64() > Some(1),
+        "{report}"
+    );
     assert!(plot.contains("tc-everywhere (unpaced)"));
     Ok(())
 }

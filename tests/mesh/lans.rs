@@ -27,23 +27,23 @@ pub fn start(mesh: &Mesh, settings: &str) -> Result {
     (mesh.topology().lans.iter()).try_for_each(|lan| wait_until(PATIENCE, || elected(lan)))
 }
 
-fn is_gateway(node: Node) -> Result<bool> {
+pub fn is_gateway(node: Node) -> Result<bool> {
     let lan = &node.show("status")?["interfaces"][1];
     Ok(lan["lan_ipv4"]["gateway"] == true && lan["lan_ipv6"]["gateway"] == true)
 }
 
-fn join(host: Node, gateway: Node, group: IpAddr) -> Result<Listener> {
+pub fn join(host: Node, gateway: Node, group: IpAddr) -> Result<Listener> {
     let listener = host.listen(group)?;
     wait_wanted(gateway, group)?;
     Ok(listener)
 }
 
-fn endless(group: IpAddr) -> Stream {
+pub fn endless(group: IpAddr) -> Stream {
     Stream::to(group).count(30_000).rate(100)
 }
 
 /// Waits for this many seconds' worth of an `endless` stream.
-fn let_run(listener: &Listener, seconds: usize) -> Result {
+pub fn let_run(listener: &Listener, seconds: usize) -> Result {
     let more = listener.report().received + 100 * seconds;
     listener.wait_for(more).map(drop)
 }

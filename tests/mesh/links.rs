@@ -7,8 +7,8 @@ use netns_testbed::{
 };
 
 use crate::probe::{
-    Inbox, PATIENT_SOURCE, entry, expect_all, group, join, sender, wait_known, wait_log,
-    wait_two_way, wait_wanted, wait_why,
+    Inbox, PATIENT_SOURCE, entry, expect_all, group, join, sender, wait_known, wait_two_way,
+    wait_wanted, wait_why,
 };
 use crate::{lans, support};
 
@@ -83,7 +83,7 @@ fn through_a_tunnel(settings: &str, dig: impl Fn(usize, &str) -> String) -> Resu
     }
     mesh.start_all()?;
     for end in [mesh.node(1), mesh.node(2)] {
-        wait_until(PATIENCE, || Ok(end.show("status")?["neighbors"] == 4))?;
+        wait_until(PATIENCE, || Ok(end.show("status")?["neighbors"] == 2))?;
     }
     wait_two_way(&mesh)?;
     // The first is fragmented for the tunnel. The last starts at one of its ends.
@@ -160,20 +160,6 @@ fn merged_datagrams_do_not_hide_their_copies() -> Result {
     node.stop()?;
     assert!(is_merging()?);
     Ok(())
-}
-
-#[test]
-fn a_bridge_s_port_is_named_as_such() -> Result {
-    require!();
-    let mesh = support::build(Topology::line(1))?;
-    let node = mesh.node(0);
-    node.run(
-        "ip address flush wlan0; ip link add br0 up type bridge; ip link set wlan0 master br0",
-    )?;
-    node.start()?;
-    let cure = "name the bridge, br0, in the config in place of wlan0";
-    assert!(wait_why(node, GROUP_V4, "interface")?.contains(cure));
-    wait_log(node, cure)
 }
 
 mod vm {

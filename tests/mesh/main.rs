@@ -29,6 +29,8 @@ mod radio;
 mod readings;
 mod simulator;
 mod soak;
+mod survey;
 mod testbed;
 mod trees;
+mod untidy;
 mod variants;

@@ -8,7 +8,7 @@ use crate::probe::{ODMRP, PATIENT_SOURCE, entry, expect_all, join, wait_two_way}
 use crate::support;
 
 /// `scripts/build-older` makes it.
-fn older_program() -> PathBuf {
+pub fn older_program() -> PathBuf {
     let programs = Path::new(env!("CARGO_BIN_EXE_odmrpd")).ancestors().nth(2);
     programs.expect("a target folder").join("older/odmrpd")
 }

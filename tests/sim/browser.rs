@@ -1,8 +1,6 @@
 //! The HTML report in headless Chromium. `browser.js` works its controls and says what it saw.
 
-use std::process::Command;
-
-use netns_testbed::{Need, available};
+use netns_testbed::{Need, available, browser};
 use serde_json::{Value, json};
 
 use super::{Folder, ROAMING, odmrpd, stdout};
@@ -12,25 +10,7 @@ const MARKUP: &str = "</script><img src=x> & <b>";
 fn browse(folder: &Folder) -> Value {
     let (report, visit) = (folder.read("report.html"), include_str!("browser.js"));
     let page = folder.write("visit.html", format!("{report}<script>{visit}</script>"));
-    let mut chromium = Command::new("chromium");
-    chromium.args([
-        "--headless",
-        // Its sandbox cannot start as root, which the other tests need.
-        "--no-sandbox",
-        "--disable-gpu",
-        "--disable-background-networking",
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-        "--virtual-time-budget=5000",
-        &format!("--user-data-dir={}", folder.path("profile")),
-        "--dump-dom",
-        &format!("file://{page}"),
-    ]);
-    let dom = stdout(chromium.output().unwrap());
-    let seen = dom
-        .split("<script id=\"seen\" type=\"application/json\">")
-        .nth(1);
-    let seen = seen.expect("the page's scripts did not finish");
-    serde_json::from_str(seen.split("</script>").next().unwrap()).unwrap()
+    browser::visit(page.as_ref()).unwrap()
 }
 
 #[test]

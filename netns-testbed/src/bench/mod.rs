@@ -10,6 +10,7 @@ mod rig;
 mod scale;
 mod speed;
 mod stress;
+mod survey;
 
 use std::fs;
 use std::io::{self, Write};
@@ -33,6 +34,8 @@ enum Part {
     Idle,
     /// Delivery across many daemons
     Scale,
+    /// `odmrpd map` and `odmrpd trace` across many daemons on lossy links
+    Survey,
 }
 
 /// What to measure, and for how long.
@@ -56,7 +59,7 @@ pub struct Bench {
     /// Write bench.json, and the plot bench.svg, into this folder
     #[arg(long, value_name = "FOLDER")]
     out: Option<PathBuf>,
-    /// Speed: turns that each relay gets
+    /// Speed and survey: turns that each relay or command gets
     #[arg(long, default_value_t = 21, value_parser = value_parser!(u32).range(1..=1000))]
     repeats: u32,
     // Beyond this range a turn's IPv4 IDs could wrap, and nrlsmf would drop good packets.
@@ -72,7 +75,7 @@ pub struct Bench {
     /// Idle: how long to watch the daemon
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = humantime::parse_duration)]
     idle: Duration,
-    /// Scale: the number of daemons
+    /// Scale and survey: the number of daemons
     #[arg(long, default_value_t = 200, value_parser = value_parser!(u32).range(2..=1000))]
     daemons: u32,
 }
@@ -137,6 +140,9 @@ impl Bench {
         }
         if self.begin(Part::Scale) {
             report.scale = Some(scale::measure(self)?);
+        }
+        if self.begin(Part::Survey) {
+            report.surveys = survey::measure(self)?;
         }
         Ok(report)
     }

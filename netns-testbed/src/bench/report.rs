@@ -11,6 +11,7 @@ use super::relay::Relay;
 use super::scale::Scale;
 use super::speed::{Figure, ManyFlows, Speed, Spread, defaults_first};
 use super::stress::Stress;
+use super::survey::Survey;
 use crate::Result;
 
 /// Picks one of a relay's figures.
@@ -55,6 +56,7 @@ pub struct Report {
     pub stress: Vec<Stress>,
     pub idle: Option<Idle>,
     pub scale: Option<Scale>,
+    pub surveys: Vec<Survey>,
 }
 
 impl Report {
@@ -67,6 +69,7 @@ impl Report {
             stress: Vec::new(),
             idle: None,
             scale: None,
+            surveys: Vec::new(),
         }
     }
 
@@ -153,6 +156,18 @@ impl Display for Report {
                 idle.map_bytes as f64 / 1e6,
                 idle.cpu_percent,
                 idle.resident_bytes as f64 / 1e6
+            )?;
+        }
+        for survey in &self.surveys {
+            let Survey {
+                command,
+                daemons,
+                answered,
+                seconds,
+            } = survey;
+            writeln!(
+                f,
+                "{command}: {answered} of {daemons} daemons answered in {seconds:.2} s."
             )?;
         }
         self.scale.iter().try_for_each(|scale| {

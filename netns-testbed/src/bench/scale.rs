@@ -28,11 +28,15 @@ pub struct Scale {
     pub duplicates: usize,
 }
 
+/// The columns and rows of the grid of so many nodes that is nearest to a square.
+pub fn squarest(nodes: usize) -> (usize, usize) {
+    let rows = (1..=nodes.isqrt()).rfind(|&rows| nodes.is_multiple_of(rows));
+    (nodes / rows.unwrap_or(1), rows.unwrap_or(1))
+}
+
 pub fn measure(bench: &Bench) -> Result<Scale> {
     let daemons = bench.daemons as usize;
-    let rows = (1..=daemons.isqrt()).rfind(|&rows| daemons.is_multiple_of(rows));
-    let rows = rows.unwrap_or(1);
-    let columns = daemons / rows;
+    let (columns, rows) = squarest(daemons);
 
     let start = Instant::now();
     let mesh = bench.mesh(Topology::grid(columns, rows))?;

@@ -6,6 +6,7 @@ mod packet;
 mod querier;
 
 use std::net::IpAddr;
+use std::time::Duration;
 
 pub use election::Election;
 pub use querier::{MAX_GROUPS, MAX_SOURCES, Querier};
@@ -13,7 +14,12 @@ pub use querier::{MAX_GROUPS, MAX_SOURCES, Querier};
 use self::message::Message;
 use self::packet::{ADVERTISEMENT_INTERVAL, Packet};
 use crate::config::LanKeys;
-use crate::protocol::Time;
+use crate::host::Mac;
+use crate::protocol::{Bucket, Time};
+
+/// Hosts that are asked for their groups in a second, and the time for which that may be saved up.
+const GREETINGS_PER_SECOND: u32 = 50;
+const GREETING_BURST: Duration = Duration::from_secs(2);
 
 pub struct Lan {
     pub querier: Querier,
@@ -21,23 +27,32 @@ pub struct Lan {
     address: IpAddr,
     keys: LanKeys,
     next_advertisement: Time,
+    greetings: Bucket,
 }
 
 impl Lan {
-    pub fn new(now: Time, address: IpAddr, keys: LanKeys) -> Self {
+    pub fn new(now: Time, address: IpAddr, mac: Mac, keys: LanKeys) -> Self {
         Self {
             querier: Querier::new(now, address, keys),
-            election: Election::new(now, address),
+            election: Election::new(now, address, mac),
             address,
             keys,
             next_advertisement: now,
+            greetings: Bucket::default(),
         }
     }
 
-    pub fn configure(&mut self, now: Time, address: IpAddr, keys: LanKeys, has_mesh: bool) {
+    pub fn configure(
+        &mut self,
+        now: Time,
+        address: IpAddr,
+        mac: Mac,
+        keys: LanKeys,
+        has_mesh: bool,
+    ) {
         (self.address, self.keys) = (address, keys);
         self.querier.configure(now, address, keys);
-        self.election.configure(now, address, has_mesh);
+        self.election.configure(now, address, mac, has_mesh);
     }
 
     pub fn next_deadline(&self) -> Time {
@@ -59,6 +74,15 @@ impl Lan {
             Message::Other => {}
         }
         0
+    }
+
+    /// A host may just have come, and with it a whole switch. Gives the query to send to that host.
+    pub fn greet(&mut self, now: Time) -> Option<Vec<u8>> {
+        self.election.hurry(now);
+        let may = self
+            .greetings
+            .take(now, GREETINGS_PER_SECOND, GREETING_BURST);
+        may.then(|| packet::query(self.address, &self.querier.quick_query()).1)
     }
 
     /// The IGMP or MLD packets that are due.

@@ -20,6 +20,8 @@
 #define SPACER_BYTES 2399
 
 #define SLICE_SHIFT 28
+#define COUNTER_BITS_V4 12
+#define COUNTER_BITS_V6 16
 #define BYTE_COST_SHIFT 8
 
 /* A control packet that starts with SEALED has octets of its HMAC at TAG_OFFSET. */
@@ -60,6 +62,9 @@ enum record_kind {
 	RECORD_LOCAL_REPORT = 2,
 	RECORD_LAN_MESSAGE = 3,
 	RECORD_DIVERTED = 4,
+	RECORD_CONTROL = 5,
+	RECORD_CLAIM = 6,
+	RECORD_NEWCOMER = 7,
 };
 
 enum counter {

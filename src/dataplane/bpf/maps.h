@@ -12,12 +12,12 @@
 
 /* Room for some 330 full-sized packets while the daemon is busy elsewhere. */
 #define RING_BYTES (1 << 19)
-/* Entries. The tries take memory only as they fill, so their limits are generous. */
+/* Entries. The trie takes memory only as it fills, so its limit is generous. */
 #define MAX_GROUP_RULES 65536
-#define MAX_SUBNETS 1024
 /* Entries. These tables take all their memory at once, and forget the least lately used. */
 #define MAX_NEIGHBORS 4096
 #define MAX_CAPPED_GROUPS 1024
+#define MAX_LAN_HOSTS 1024
 
 #define FAMILIES 2
 
@@ -64,6 +64,8 @@ struct node {
 struct interface {
 	/* For IPv4 and IPv6: this node is the LAN's gateway until then, when another may take over. */
 	__u64 serving_until[2];
+	struct address address[2]; /* that of this node's control packets */
+	__u64 gateway[2];	   /* the hardware address of the other node that last served the LAN */
 	__u8 mac[6];
 	__u8 id;
 	__u8 lan;
@@ -72,6 +74,8 @@ struct interface {
 	__u8 bare;   /* its packets have no Ethernet header */
 	__u8 narrow; /* another interface has a larger MTU */
 	__u32 mtu;
+	__u32 bridge; /* the ifindex of the bridge that it is a port of, or 0 */
+	__u32 leads;  /* of that bridge's ports, it takes in what applications here send */
 };
 
 struct next_hop {
@@ -96,7 +100,7 @@ struct rule {
 	__u8 deny;
 	__u8 transit; /* no application listens */
 	__u8 second_look;
-	__u8 padding;
+	__u8 link_local; /* the config names this link-local range */
 	__u32 entry_mesh; /* in place of `mesh`, for packets that enter the mesh here */
 	struct next_hop unicast[MAX_UNICAST];
 	__u64 needy; /* the neighbours that a second look cares for */
@@ -169,13 +173,17 @@ struct flow_state {
 	__u64 last_packet, last_entered, last_aside, last_capped;
 	__u64 departure; /* of the last paced packet */
 	__s32 handed_over; /* packets on their way to another interface: see hand_over() */
-	__u32 more_padding;
+	__u32 proven;	   /* the outputs that the forwarding cache has reached since its last trial */
+	__u64 last_trial;
+	__u32 last_number; /* the count in the stamp of its last packet from the mesh */
+	__u32 numbered;	   /* how many of those packets had another count than the one before */
 	__u32 held;	 /* the ordinal of the last held packet */
 	__u32 stamps;
 	__u32 tickets, served; /* how many packets have entered the delay line, and left it */
 	__u8 origin, interface, ttl, aside, announced;
 	__u8 repeats; /* the sieve has seen its stamps come round with the same contents */
-	__u8 padding[2];
+	__u8 segmented; /* a packet has entered here that its copies will not be like */
+	__u8 home;	/* the LAN on which it was last set aside */
 	__u8 lateness[MAX_HOPS]; /* of each of `hops`: see is_copy() */
 	struct hop hops[MAX_HOPS];
 	/* The rest lies apart from what a plain packet on a tree touches. */
@@ -189,6 +197,11 @@ struct flow_state {
 	__u64 first_seen;   /* when the first of its packets in the delay line last came round */
 	__u32 runner_up;    /* the lowest ticket that has come round while it was not the first */
 	__u32 refused;	    /* the last datagram of which a cap or a budget dropped a fragment */
+	/* Of the last packet that was heard on a LAN that this node serves: see lan.h. */
+	__u64 host, host_identity, contents;
+	__u64 contested; /* packets that another sender with the same address seems to have sent */
+	__u64 echoes;	 /* packets that a second gateway has carried to or from the LAN */
+	__u64 echo_mac;	 /* that gateway's hardware address, if it is known */
 };
 
 struct neighbor {
@@ -201,6 +214,7 @@ struct neighbor {
 struct record {
 	struct flow flow;
 	__u64 time;
+	__u64 mac; /* the frame's source */
 	__u32 ordinal, length;
 	__u16 segment_size;
 	__u16 marks; /* of a diverted packet */
@@ -234,10 +248,10 @@ struct record {
 MAP(flows, HASH, struct flow, struct flow_state, 1, BPF_F_NO_PREALLOC);
 MAP(rules, HASH, struct flow, struct rule, 1, BPF_F_NO_PREALLOC);
 MAP(groups, LPM_TRIE, struct prefix, struct rule, MAX_GROUP_RULES, BPF_F_NO_PREALLOC);
-MAP(subnets, LPM_TRIE, struct prefix, __u32, MAX_SUBNETS, BPF_F_NO_PREALLOC);
 MAP(settings, ARRAY, __u32, struct node, 1, 0);
 MAP(interfaces, HASH, __u32, struct interface, MAX_INTERFACES, BPF_F_NO_PREALLOC);
 MAP(neighbors, LRU_HASH, struct neighbor, __u64, MAX_NEIGHBORS, 0);
+MAP(lan_hosts, LRU_HASH, struct next_hop, __u64, MAX_LAN_HOSTS, 0);
 MAP(caps, LRU_HASH, struct address, __u64, MAX_CAPPED_GROUPS, 0);
 MAP(backbones, ARRAY, __u32, struct backbone, FAMILIES, 0);
 MAP(senders, HASH, struct sender_key, struct sender, FAMILIES * MAX_SENDERS, BPF_F_NO_PREALLOC);
@@ -294,6 +308,12 @@ __noinline __u32 draw(__u32 *counter, __u32 step)
 	*counter = old + step;
 	bpf_spin_unlock(&one->lock);
 	return old;
+}
+
+/* A time of zero is never. Another CPU may have written one slightly after `now`. */
+static __always_inline bool is_within(__u64 now, __u64 then, __u64 span)
+{
+	return then && (__s64)(now - then) < (__s64)span;
 }
 
 static __always_inline bool is_standby(const struct interface *interface, bool v6, __u64 now)

@@ -8,6 +8,7 @@
 #include <linux/if_packet.h>
 
 #include "bare.h"
+#include "lan.h"
 #include "mtu.h"
 #include "second_look.h"
 
@@ -16,20 +17,7 @@
 
 static __always_inline bool delivered_before(const struct packet *p, const struct node *node)
 {
-	return look_up(p, hash_packet(p, node->seed ^ DELIVERY), NULL, false) >= SEEN;
-}
-
-static __always_inline bool entered_here(const struct packet *p, const struct flow_state *state)
-{
-	return state->last_entered && (__s64)(p->now - state->last_entered) < (__s64)SIEVE_MEMORY_NS;
-}
-
-/* The LANs whose subnets hold the packet's source. */
-static __always_inline __u32 home_of(const struct packet *p, const struct node *node)
-{
-	const __u32 *lans = node->lans ? longest_match(&subnets, &p->flow.source) : NULL;
-
-	return lans ? *lans : 0;
+	return look_up(p, hash_packet(p, node->seed ^ DELIVERY), NULL, PLAINLY) >= SEEN;
 }
 
 __noinline int accept(const struct packet *p, struct flow_state *state, __u32 origin, __u32 interface)
@@ -40,7 +28,9 @@ __noinline int accept(const struct packet *p, struct flow_state *state, __u32 or
 	add_to(&state->bytes, p->length);
 	if (p->ttl <= 1)
 		add_to(&state->ttl_expired, 1);
-	if (origin != FROM_MESH)
+	if (origin == FROM_MESH)
+		note_stamp(p, state);
+	else
 		state->last_entered = p->now;
 	state->last_packet = p->now;
 	state->origin = origin;
@@ -71,17 +61,17 @@ struct passage {
 	__u32 marks;
 	__u8 id, deliver, shared;
 	__u8 fits; /* every interface. If not, the cache would drop or fragment it unseen. */
+	__u8 cache_use;
 };
 
-/* Moves the packet to its outputs, by the forwarding cache if its entry is just right. */
+/* Moves the packet to its outputs, or has the forwarding cache do that. */
 static __noinline int forward(struct __sk_buff *skb, const struct rule *rule, const struct node *node,
 			      const struct passage *way)
 {
 	__u32 outputs = way->outputs;
-	bool wanted_here = way->deliver && (!rule->transit || way->shared);
+	bool wanted_here = way->deliver && (!rule->transit || way->shared || way->cache_use == TRY_CACHE);
 
-	if (way->deliver && way->fits && rule->cached_input == way->id + 1 &&
-	    rule->cached_outputs == outputs) {
+	if (way->cache_use == TRUST_CACHE) {
 		skb->priority = MARK | way->marks;
 		return TC_ACT_UNSPEC;
 	}
@@ -100,6 +90,8 @@ static __always_inline int deliver_and_forward(struct __sk_buff *skb, struct pac
 {
 	if (way->deliver && hand_over(skb, p, state, node, rule->local, way->input))
 		way->deliver = false;
+	if (node->mroute && way->deliver && way->fits)
+		way->cache_use = cache_use(p, state, rule, way->outputs);
 	return forward(skb, rule, node, way);
 }
 
@@ -135,7 +127,12 @@ static __noinline int from_mesh(struct __sk_buff *skb, struct packet *p, const s
 	PREFETCH(state->last_packet);
 	PREFETCH(state->origin);
 	PREFETCH(rule->deny);
-	if (is_copy(p, hash, state, count_hop(p, state)) || entered_here(p, state)) {
+
+	bool is_new = !is_copy(p, hash, state, count_hop(p, state));
+
+	if (is_new && (state->last_entered || (node->lans && state->contents)))
+		note_second_way(p, state);
+	if (!is_new || enters_here(p, state)) {
 		if (has_waiters(state))
 			count_later_copy(p, hash);
 		announce(p, state);
@@ -145,10 +142,10 @@ static __noinline int from_mesh(struct __sk_buff *skb, struct packet *p, const s
 	if (rule->deny)
 		return TC_ACT_SHOT;
 
-	/* A source on one of our LANs is heard there first hand. On a LAN that another gateway
-	 * serves, other sources are heard a second time.
+	/* On a LAN that another gateway serves, its hosts are heard first hand, and other sources a
+	 * second time.
 	 */
-	__u32 home = home_of(p, node);
+	__u32 home = home_of(p, state);
 
 	way->deliver = !home && !(node->standby && rule->local && delivered_before(p, node));
 	way->marks = MARK_PACE;
@@ -156,30 +153,30 @@ static __noinline int from_mesh(struct __sk_buff *skb, struct packet *p, const s
 }
 
 static __noinline int from_lan(struct __sk_buff *skb, struct packet *p, const struct node *node,
-			       struct passage *way, __u32 standby)
+			       struct passage *way, const struct interface *interface)
 {
 	struct flow_state *state = state_of(p);
 	const struct rule *rule = rule_of(&p->flow);
-	__u32 home = home_of(p, node);
-	bool from_host = home & way->input;
 
 	if (!state || !rule)
 		return pass_up(skb, node);
 	way->deliver = true;
-	if (from_host && !standby) {
+	announce(p, state);
+	if (is_standby(interface, p->v6, p->now)) {
+		if (source_mac(p) != (p->v6 ? interface->gateway[1] : interface->gateway[0]))
+			set_aside(p, state, ASIDE_STANDBY);
+		else if (enters_here(p, state) || (rule->local && delivered_before(p, node)))
+			return drop_duplicate(state);
+	} else if (p->routable && has_link_local_source(p)) {
+		set_aside(p, state, ASIDE_OFF_SUBNET);
+	} else if (is_from_host(p, state, node, rule->ttl)) {
 		stamp(skb, p, state, node->first_slice, rule->ttl);
 		remember(p, state, node);
 		accept(p, state, FROM_LAN, way->id);
-		return route(skb, p, state, rule, node, way, home, false);
-	}
-	if (from_host || !standby) {
-		state->aside = from_host ? ASIDE_STANDBY : ASIDE_OFF_SUBNET;
-		state->last_aside = p->now;
-	}
-	announce(p, state);
-	if (!from_host && standby &&
-	    (entered_here(p, state) || (rule->local && delivered_before(p, node))))
+		return route(skb, p, state, rule, node, way, way->input, false);
+	} else {
 		return drop_duplicate(state);
+	}
 	return deliver_and_forward(skb, p, state, rule, node, way);
 }
 
@@ -222,22 +219,29 @@ static __noinline int from_local(struct __sk_buff *skb, struct packet *p, const 
 	return TC_ACT_UNSPEC;
 }
 
-/* A sealed packet gets an entry of its own, which neither a forgery nor a replay can change. */
-static __always_inline void learn_neighbor(struct __sk_buff *skb, const struct packet *p,
-					   __u8 interface)
+/* Notes which hardware address a control packet came from, and reports an IP address that two use.
+ *
+ * A sealed packet also gets an entry of its own, which neither a forgery nor a replay can change.
+ */
+static __noinline int learn_neighbor(struct __sk_buff *skb, const struct packet *p,
+				     const struct interface *interface)
 {
-	struct neighbor key = { .address = p->flow.source, .interface = interface };
+	const struct address *own = p->v6 ? &interface->address[1] : &interface->address[0];
+	struct neighbor key = { .address = p->flow.source, .interface = interface->id };
 	__u32 tag_at = p->offset + UDP_HLEN + TAG_OFFSET;
-	__u64 mac = 0;
-
-	__builtin_memcpy(&mac, p->headers.eth.h_source, ETH_ALEN);
-	if (p->payload.bytes[UDP_HLEN] == SEALED && tag_at + sizeof(key.tag) <= p->length)
-		bpf_skb_load_bytes(skb, ETH_HLEN + tag_at, &key.tag, sizeof(key.tag));
-
+	__u64 mac = source_mac(p);
 	const __u64 *known = bpf_map_lookup_elem(&neighbors, &key);
+	bool is_own = own->half[0] == key.address.half[0] && own->half[1] == key.address.half[1];
 
-	if (!known || (!key.tag && *known != mac))
+	if ((is_own || (known && *known != mac)) && has_room_for_chatter())
+		notify(p, RECORD_CLAIM);
+	if (!known || *known != mac)
 		bpf_map_update_elem(&neighbors, &key, &mac, BPF_ANY);
+	if (p->payload.bytes[UDP_HLEN] == SEALED && tag_at + sizeof(key.tag) <= p->length &&
+	    !bpf_skb_load_bytes(skb, ETH_HLEN + tag_at, &key.tag, sizeof(key.tag)) &&
+	    !bpf_map_lookup_elem(&neighbors, &key))
+		bpf_map_update_elem(&neighbors, &key, &mac, BPF_ANY);
+	return 0;
 }
 
 /* A tagged frame belongs to the VLAN's own interface. */
@@ -260,7 +264,11 @@ int odmrpd_ingress(struct __sk_buff *skb)
 	__u32 zero = 0, ifindex = skb->ifindex;
 	const struct node *node = bpf_map_lookup_elem(&settings, &zero);
 
-	if (!node || !is_ip(skb) || skb->pkt_type == PACKET_OTHERHOST)
+	if (!node)
+		return TC_ACT_UNSPEC;
+	if (node->lans && skb->pkt_type != PACKET_LOOPBACK && skb->tc_index != HANDED_OVER)
+		notice_newcomer(skb);
+	if (!is_ip(skb) || skb->pkt_type == PACKET_OTHERHOST)
 		return TC_ACT_UNSPEC;
 	/* Looped-back copies have no Ethernet header. A marked one is of a packet that we relayed. */
 	if (skb->pkt_type == PACKET_LOOPBACK)
@@ -282,10 +290,12 @@ int odmrpd_ingress(struct __sk_buff *skb)
 		count(COUNT_MALFORMED);
 		return TC_ACT_SHOT;
 	}
+	p.interface = interface->id;
 	if (kind == CONTROL && !interface->lan)
-		learn_neighbor(skb, &p, interface->id);
-	if (kind == MEMBERSHIP && interface->lan)
-		tell(skb, &p, RECORD_LAN_MESSAGE, interface->id, NULL);
+		learn_neighbor(skb, &p, interface);
+	/* A LAN's firewall seldom lets these in, and no socket can be bound to a bridge's port. */
+	if (kind == CONTROL ? interface->lan || interface->bridge : kind == MEMBERSHIP && interface->lan)
+		tell(skb, &p, kind == CONTROL ? RECORD_CONTROL : RECORD_LAN_MESSAGE, interface->id, NULL);
 	if (kind != DATA)
 		return kind == MEMBERSHIP ? pass_up(skb, node) : TC_ACT_UNSPEC;
 
@@ -296,27 +306,41 @@ int odmrpd_ingress(struct __sk_buff *skb)
 		.fits = length_on_link(skb, &p) <= node->least_mtu,
 	};
 
-	p.interface = interface->id;
 	p.now = bpf_ktime_get_ns();
 	if (interface->lan)
-		return from_lan(skb, &p, node, &way, is_standby(interface, p.v6, p.now));
+		return from_lan(skb, &p, node, &way, interface);
 	return from_mesh(skb, &p, node, &way);
+}
+
+/* Whether the program carries a packet between the ports of a bridge, so that the bridge must not. */
+static __always_inline bool is_ours_to_carry(const struct packet *p, const struct node *node, enum kind kind)
+{
+	if (kind == OTHER || p->now >= node->lease)
+		return false;
+	const struct rule *rule = kind == DATA ? rule_of(&p->flow) : NULL;
+
+	return !rule || p->ttl > 1 || rule->ttl > 1 || rule->deny;
 }
 
 static __always_inline int from_stack(struct __sk_buff *skb, struct packet *p, enum kind kind,
 				      const struct node *node, const struct interface *interface)
 {
-	__u32 input = skb->ingress_ifindex;
+	__u32 ifindex = skb->ingress_ifindex;
+	const struct interface *input = ifindex ? bpf_map_lookup_elem(&interfaces, &ifindex) : NULL;
 
+	p->interface = interface->id;
+	if (interface->bridge && (input ? input->bridge == interface->bridge : kind == DATA && !interface->leads))
+		return is_ours_to_carry(p, node, kind) ? TC_ACT_STOLEN : TC_ACT_UNSPEC;
 	if (kind == MEMBERSHIP)
 		notify(p, RECORD_LOCAL_REPORT);
-	/* What another router moves between our interfaces has been in the mesh already, and what is
-	 * sent on a standby LAN gets there through the other gateway.
-	 */
-	if (kind != DATA || is_standby(interface, p->v6, p->now) ||
-	    (input && bpf_map_lookup_elem(&interfaces, &input)))
+	/* What another router moves between our interfaces has been in the mesh already. */
+	if (kind != DATA || input)
 		return TC_ACT_UNSPEC;
-	return from_local(skb, p, node, interface);
+	if (!is_standby(interface, p->v6, p->now))
+		return from_local(skb, p, node, interface);
+	/* It gets to the mesh through the other gateway. */
+	set_aside(p, state_of(p), ASIDE_STANDBY);
+	return TC_ACT_UNSPEC;
 }
 
 static __always_inline int leave(struct __sk_buff *skb, const struct node *node,

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "budget.h"
+#include "cache.h"
 #include "ring.h"
 #include "sieve.h"
 
@@ -188,8 +189,13 @@ static __noinline int transmit(struct __sk_buff *skb, const struct interface *in
 	struct headers headers = {};
 	struct flow flow;
 
-	if (marks & MARK_SPENT || !load_headers(skb, &headers, v6))
+	if (!load_headers(skb, &headers, v6))
 		return TC_ACT_STOLEN;
+	read_flow(&headers, v6, &flow);
+	if (marks & MARK_SPENT) {
+		prove_output(&flow, interface);
+		return TC_ACT_STOLEN;
+	}
 	if (interface->lan && is_standby(interface, v6, bpf_ktime_get_ns()))
 		return TC_ACT_STOLEN;
 	skb->priority = 0;
@@ -204,7 +210,6 @@ static __noinline int transmit(struct __sk_buff *skb, const struct interface *in
 					BPF_F_RECOMPUTE_CSUM))
 			return TC_ACT_SHOT;
 	}
-	read_flow(&headers, v6, &flow);
 	keep_in_one_queue(skb, &flow);
 	if (!interface->paced)
 		marks &= ~MARK_PACE;

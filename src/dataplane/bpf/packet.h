@@ -73,6 +73,7 @@ struct packet {
 	__u8 v6, protocol, ttl;
 	__u8 fragment, later_fragment;
 	__u8 routable;
+	__u8 link_local;
 	__u8 interface; /* where it came in */
 };
 
@@ -80,6 +81,14 @@ static __always_inline __u16 fold(__u32 sum)
 {
 	sum = (sum & 0xffff) + (sum >> 16);
 	return sum + (sum >> 16);
+}
+
+static __always_inline __u64 source_mac(const struct packet *p)
+{
+	__u64 mac = 0;
+
+	__builtin_memcpy(&mac, p->headers.eth.h_source, ETH_ALEN);
+	return mac;
 }
 
 /* Whether a connected socket owns the packet. fq queues such packets by socket, and not by hash. */
@@ -170,6 +179,7 @@ static __always_inline enum kind parse_v4(struct __sk_buff *skb, struct packet *
 		return OTHER;
 	/* In 224.0.0.0/4, but not in the link-local 224.0.0.0/24. */
 	p->routable = group >> 28 == 0xe && group >> 8 != 0xe00000 && source;
+	p->link_local = group >> 8 == 0xe00000 && source;
 	p->length = bpf_ntohs(ip->tot_len);
 	p->offset = ip->ihl * 4;
 	p->protocol = ip->protocol;
@@ -216,8 +226,10 @@ static __always_inline enum kind parse_v6(struct __sk_buff *skb, struct packet *
 
 	if (group[0] != 0xff && ip->nexthdr != IPPROTO_UDP)
 		return OTHER;
-	p->routable = group[0] == 0xff && (group[1] & 0x0f) > V6_LINK_LOCAL_SCOPE &&
-		      (p->flow.source.half[0] | p->flow.source.half[1]);
+	__u8 scope = group[0] == 0xff && (p->flow.source.half[0] | p->flow.source.half[1]) ? group[1] & 0x0f : 0;
+
+	p->routable = scope > V6_LINK_LOCAL_SCOPE;
+	p->link_local = scope == V6_LINK_LOCAL_SCOPE;
 	p->length = sizeof(*ip) + bpf_ntohs(ip->payload_len);
 	p->offset = sizeof(*ip);
 	p->protocol = ip->nexthdr;
@@ -270,6 +282,16 @@ __noinline int blur(struct packet *p)
 	return 0;
 }
 
+/* Only UDP leaves its link: the rest is how hosts and routers find each other there. */
+__noinline int is_named_link_local(const struct packet *p)
+{
+	if (!p || !p->link_local || p->protocol != IPPROTO_UDP)
+		return false;
+	const struct rule *rule = longest_match(&groups, &p->flow.group);
+
+	return rule && rule->link_local;
+}
+
 /* Fills in a zeroed `p`. Only packets for groups that may leave their link are DATA or MALFORMED. */
 static __noinline int parse(struct __sk_buff *skb, struct packet *p)
 {
@@ -287,7 +309,9 @@ static __noinline int parse(struct __sk_buff *skb, struct packet *p)
 	if (kind == DATA)
 		kind = parse_payload(skb, p);
 	blur(p);
-	return (kind == DATA || kind == MALFORMED) && !p->routable ? OTHER : kind;
+	if (p->routable || (kind != DATA && kind != MALFORMED))
+		return kind;
+	return kind == DATA && is_named_link_local(p) ? DATA : OTHER;
 }
 
 /* RFC 1624, equation 3. */

@@ -1,4 +1,4 @@
-/* Tells the daemon of new flows and membership messages, and hands it packets to hold. */
+/* Tells the daemon of new flows and of messages that no socket would get, and hands it packets to hold. */
 #pragma once
 
 #include "packet.h"
@@ -30,6 +30,12 @@ static __always_inline int copy_to_ring(struct __sk_buff *skb, const struct reco
 	return 0;
 }
 
+/* Whether a record that anyone in earshot can cause may go. It must leave room for held packets. */
+static __always_inline bool has_room_for_chatter(void)
+{
+	return bpf_ringbuf_query(&ring, BPF_RB_AVAIL_DATA) <= RING_BYTES / 2;
+}
+
 /* Sends a record with the packet. A held one gets the next ordinal. */
 static __noinline int tell(struct __sk_buff *skb, const struct packet *p, __u32 kind, __u32 interface,
 			   struct flow_state *holder)
@@ -37,6 +43,7 @@ static __noinline int tell(struct __sk_buff *skb, const struct packet *p, __u32 
 	struct record head = {
 		.flow = p->flow,
 		.time = p->now,
+		.mac = source_mac(p),
 		.length = p->length,
 		.segment_size = skb->gso_size,
 		.marks = skb->priority & MARK_FLAGS,
@@ -46,8 +53,7 @@ static __noinline int tell(struct __sk_buff *skb, const struct packet *p, __u32 
 		.connected = is_connected(skb),
 	};
 
-	/* A chatty LAN must leave room for held packets. */
-	if (kind == RECORD_LAN_MESSAGE && bpf_ringbuf_query(&ring, BPF_RB_AVAIL_DATA) > RING_BYTES / 2) {
+	if ((kind == RECORD_LAN_MESSAGE || kind == RECORD_CONTROL) && !has_room_for_chatter()) {
 		count(COUNT_RING_FULL);
 		return -1;
 	}
@@ -74,10 +80,12 @@ static __always_inline struct flow_state *state_of(const struct packet *p)
 	if (state)
 		bpf_map_update_elem(&flows, &p->flow, state, BPF_NOEXIST);
 	state = bpf_map_lookup_elem(&flows, &p->flow);
-	if (state)
-		state->began = p->now;
-	else
+	if (!state) {
 		count(COUNT_FLOWS_REFUSED);
+		return NULL;
+	}
+	state->began = p->now;
+	state->stamps = bpf_get_prandom_u32();
 	return state;
 }
 
@@ -86,7 +94,13 @@ __noinline int notify(const struct packet *p, __u32 kind)
 {
 	if (!p)
 		return false;
-	struct record record = { .flow = p->flow, .time = p->now, .kind = kind };
+	struct record record = {
+		.flow = p->flow,
+		.time = p->now,
+		.mac = source_mac(p),
+		.kind = kind,
+		.interface = p->interface,
+	};
 
 	if (!bpf_ringbuf_output(&ring, &record, sizeof(record), 0))
 		return true;

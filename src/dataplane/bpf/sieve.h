@@ -10,9 +10,6 @@
 /* A slice is 268 ms. Its four low bits lead the stamp, so they come round after 4.3 s. */
 #define SLICE(time) ((time) >> SLICE_SHIFT)
 #define SLICE_MASK 0xf
-/* The rest of the IPv4 ID or the IPv6 flow label counts packets, in this many bits. */
-#define COUNTER_BITS_V4 12
-#define COUNTER_BITS_V6 16
 /* A fast flow's counter wraps within a slice, so the sieve trusts three quarters of its range. */
 #define REACH(counter_bits) (3 << ((counter_bits) - 2))
 /* 32,768 packets: the sieve's whole memory at 10,000 packets a second, in about half a megabyte. */
@@ -44,7 +41,7 @@ MAP(sieve, ARRAY, __u32, struct bucket, BUCKETS, 0);
 
 /* Raises the TTL and writes the stamp.
  *
- * A new daemon's counters start from zero. It begins with the slice after its start, which its
+ * A flow's counter starts at random. A new daemon begins with the slice after its start, which its
  * predecessor cannot have used lately.
  */
 static __noinline int stamp(struct __sk_buff *skb, struct packet *p, struct flow_state *state,
@@ -56,6 +53,7 @@ static __noinline int stamp(struct __sk_buff *skb, struct packet *p, struct flow
 		p->ttl = least_ttl;
 		set_ttl(&p->headers, p->v6, least_ttl);
 	}
+	state->segmented |= p->segments > 1;
 	/* Reassembly needs a fragment's ID, and an authentication header signs the ID. */
 	if (!p->fragment && p->protocol != IPPROTO_AH) {
 		/* Segmentation offload gives each IPv4 segment the next ID. */
@@ -72,6 +70,17 @@ static __noinline int stamp(struct __sk_buff *skb, struct packet *p, struct flow
 	}
 	return bpf_skb_store_bytes(skb, ETH_HLEN, p->headers.words, MUTABLE_BYTES,
 				   BPF_F_RECOMPUTE_CSUM);
+}
+
+/* From this the daemon can tell when two nodes stamp the packets of one flow. */
+static __always_inline void note_stamp(const struct packet *p, struct flow_state *state)
+{
+	__u32 number = bpf_ntohs(p->v6 ? p->headers.words[1] : p->headers.words[V4_ID_WORD]);
+
+	if (p->fragment || p->protocol == IPPROTO_AH || number == state->last_number)
+		return;
+	state->last_number = number;
+	state->numbered++;
 }
 
 static __always_inline __u64 mix(__u64 hash, __u64 word)
@@ -124,18 +133,19 @@ enum sighting {
 
 static __always_inline __u64 route_of(const struct packet *p)
 {
-	__u64 mac = 0;
+	__u64 mac = source_mac(p);
 
-	__builtin_memcpy(&mac, p->headers.eth.h_source, ETH_ALEN);
 	return mix(p->interface << 8 | p->ttl, mac << 16 | mac >> 48) >> (64 - ROUTE_BITS);
 }
 
-/* Looks the packet up, and remembers it unless it is a copy.
+enum manner { PLAINLY, TRUSTING_OLD, WITHOUT_TRACE };
+
+/* Looks the packet up, and remembers it unless it is a copy or the caller wants no trace.
  *
  * A recent entry makes it a copy. An older one may be of another packet with the same stamp and
- * contents. It counts only if the caller `trusts_old` ones, and this packet came by another route.
+ * contents. It counts only if the caller trusts old ones, and this packet came by another route.
  */
-__noinline int look_up(const struct packet *p, __u64 hash, const struct flow_state *state, __u32 trusts_old)
+__noinline int look_up(const struct packet *p, __u64 hash, const struct flow_state *state, __u32 manner)
 {
 	if (!p)
 		return UNSEEN;
@@ -162,12 +172,12 @@ __noinline int look_up(const struct packet *p, __u64 hash, const struct flow_sta
 			sighting = UNSEEN;
 		else if (bucket->hash[way] == entry)
 			sighting = REPEATED;
-		else if (trusts_old)
+		else if (manner == TRUSTING_OLD)
 			sighting = distance < reach ? SEEN_LATE : SEEN_BEYOND_REACH;
-	} else {
+	} else if (manner != WITHOUT_TRACE) {
 		way = bucket->oldest++ % WAYS;
 	}
-	if (sighting < SEEN) {
+	if (sighting < SEEN && manner != WITHOUT_TRACE) {
 		bucket->hash[way] = entry;
 		bucket->seen[way].tick = tick;
 		bucket->seen[way].position = position;
@@ -180,7 +190,7 @@ __noinline int look_up(const struct packet *p, __u64 hash, const struct flow_sta
 static __always_inline void remember(const struct packet *p, const struct flow_state *state,
 				     const struct node *node)
 {
-	look_up(p, hash_packet(p, node->seed), state, false);
+	look_up(p, hash_packet(p, node->seed), state, PLAINLY);
 }
 
 /* Whether a packet from the flow's neighbour number `hop` is a copy.
@@ -192,7 +202,7 @@ __noinline int is_copy(const struct packet *p, __u64 hash, struct flow_state *st
 	if (!state)
 		return false;
 	__u8 *lateness = &state->lateness[hop % MAX_HOPS];
-	enum sighting sighting = look_up(p, hash, state, !state->repeats || *lateness);
+	enum sighting sighting = look_up(p, hash, state, !state->repeats || *lateness ? TRUSTING_OLD : PLAINLY);
 
 	if (sighting == UNSEEN && *lateness) {
 		*lateness -= 1;

@@ -19,6 +19,7 @@ const IFTYPE_STATION: u32 = 2;
 const IFTYPE_AP: u32 = 3;
 const IFTYPE_MESH_POINT: u32 = 7;
 const MESHCONF_MAX_PEER_LINKS: u16 = 4;
+const MESHCONF_AUTO_OPEN_PLINKS: u16 = 7;
 const MESHCONF_FORWARDING: u16 = 19;
 const MESHCONF_POWER_MODE: u16 = 26;
 const MESHCONF_PLINK_TIMEOUT: u16 = 28;
@@ -51,8 +52,9 @@ pub struct MeshSetup {
     pub sleeps: bool,
     pub peers: usize,
     pub max_peers: u32,
-    /// A silent peer is kept for this many seconds. Zero is for ever.
-    pub peer_timeout: u32,
+    /// A silent peer is kept for this many seconds. Zero is for ever. `None` if it is not the kernel
+    /// that manages peers, but a program such as wpa_supplicant.
+    pub peer_timeout: Option<u32>,
 }
 
 impl Nl80211 {
@@ -79,7 +81,8 @@ impl Nl80211 {
                 sleeps: value(MESHCONF_POWER_MODE) > MESH_POWER_ACTIVE,
                 peers: self.stations(ifindex).await?.len(),
                 max_peers: value(MESHCONF_MAX_PEER_LINKS),
-                peer_timeout: value(MESHCONF_PLINK_TIMEOUT),
+                peer_timeout: (value(MESHCONF_AUTO_OPEN_PLINKS) != 0)
+                    .then(|| value(MESHCONF_PLINK_TIMEOUT)),
             });
         }
         Ok(setup)

@@ -161,7 +161,8 @@ impl Adaptive {
     /// A node passes on only what is news to it, so many that ask together cost one flood.
     pub(super) fn on_detour(&mut self, node: &mut Node, from: Link, detour: Detour) {
         let (flow, duration) = (Flow::of(&detour.session), detour.duration.min(LONGEST));
-        let has_route = self.mesh.tree(flow).is_some();
+        let originator = self.mesh.tree(flow).map(|tree| tree.originator);
+        let has_route = originator.is_some();
         if detour.lacks_route {
             self.mesh.introduce(node, flow, from);
         }
@@ -169,7 +170,10 @@ impl Adaptive {
             return;
         };
         let is_news = if detour.ends_tree {
-            has_route && !state.has_own_tree && !std::mem::replace(&mut state.is_ending, true)
+            // The flow may have a new gateway already, and with it a new tree.
+            originator == Some(detour.session.originator)
+                && !state.has_own_tree
+                && std::mem::replace(&mut state.ending, originator) != originator
         } else {
             state.detour_until < node.now + duration / 2
         };

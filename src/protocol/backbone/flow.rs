@@ -1,5 +1,6 @@
 //! Which way one flow travels at this node, and the rule that follows from that.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use super::detours::Watch;
@@ -44,8 +45,8 @@ pub struct FlowState {
     /// When a query came after a time without a tree.
     tree_since: Option<Time>,
     pub detour_until: Time,
-    /// The tree is forgotten when the detour ends.
-    pub is_ending: bool,
+    /// The originator of a tree that is forgotten when the detour ends.
+    pub ending: Option<IpAddr>,
     pub watch: Watch,
     /// This and the rest are for the source.
     pub account: Account,
@@ -146,10 +147,9 @@ impl Adaptive {
     /// Brings one flow's rule and timer up to date, or forgets the flow.
     pub(super) fn update(&mut self, node: &mut Node, flow: Flow) {
         if let Some(state) = self.flows.get_mut(&flow)
-            && state.is_ending
-            && state.detour_until <= node.now
+            && let Some(originator) = state.ending.take_if(|_| state.detour_until <= node.now)
+            && (self.mesh.tree(flow)).is_some_and(|tree| tree.originator == originator)
         {
-            state.is_ending = false;
             self.mesh.forget(node, flow);
         }
         let tree = self.mesh.tree(flow);
@@ -194,7 +194,7 @@ impl Adaptive {
             Stage::Backbone => Reason::NoTree,
             Stage::TreeForming => Reason::TreeForming,
             Stage::Tree => Reason::TreePays,
-            Stage::Detour if state.is_ending => Reason::TreeEnding,
+            Stage::Detour if state.ending.is_some() => Reason::TreeEnding,
             Stage::Detour => Reason::Detour,
         }
     }

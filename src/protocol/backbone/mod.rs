@@ -252,6 +252,7 @@ impl Engine for Adaptive {
 
     fn describe(&self, node: &Node, snapshot: &mut Snapshot) {
         self.mesh.describe(node, snapshot);
+        snapshot.is_relay |= self.planner.is_relay();
         let listeners = &self.planner.listeners;
         (snapshot.listened).extend(
             listeners

@@ -51,7 +51,7 @@ pub struct Planner {
     /// No relay out of hearing is counted on until then.
     wary_until: Time,
     /// This and the next three are as of this node's last Hello.
-    priority: u8,
+    standing: Standing,
     stretch: f64,
     drift: Option<f64>,
     is_exposed: bool,
@@ -75,6 +75,10 @@ struct Group {
 impl Planner {
     pub fn is_carrying(&self) -> bool {
         self.is_carrying
+    }
+
+    pub fn is_relay(&self) -> bool {
+        self.is_carrying && self.standing.is_relay
     }
 
     /// An estimate of the share of the nodes that listen to `group`.
@@ -157,10 +161,10 @@ impl Planner {
         let priority = Standing::priority_of(neighborhood.degree());
         let is_relay =
             (node.address()).is_some_and(|own| neighborhood.is_relay((priority, own.into())));
-        self.priority = priority;
+        self.standing = Standing { is_relay, priority };
         self.plan_soon();
         HelloExtras {
-            standing: Some(Standing { is_relay, priority }),
+            standing: Some(self.standing),
             groups: self.listeners.for_hello(node.family, node.now),
             stretch: Some(self.stretch),
         }
@@ -275,7 +279,7 @@ impl Planner {
         age: Duration,
     ) -> Backbone {
         let is_young = age < YOUTH;
-        let rank = (self.priority, own.into());
+        let rank = (self.standing.priority, own.into());
         let role = Role {
             rank,
             is_relay: neighborhood.is_relay(rank),

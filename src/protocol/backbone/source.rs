@@ -68,8 +68,6 @@ impl Adaptive {
         state.account.settle(node, new as f64 * saving);
         match self.mesh.tree(flow).map(|tree| tree.is_released) {
             None if is_wanted && state.wants_tree(node) => self.build_tree(node, flow),
-            // The flow came from another gateway until now, and that one's tree is in the way.
-            Some(None) => self.build_tree(node, flow),
             Some(Some(true)) if !is_wanted || state.should_end_tree(node) => {
                 self.end_tree(node, flow)
             }
@@ -93,7 +91,8 @@ impl Adaptive {
 
     fn build_tree(&mut self, node: &mut Node, flow: Flow) {
         if let Some(state) = self.flows.get_mut(&flow)
-            && (node.now >= state.account.rests_until || state.is_capped && !state.is_ending)
+            && (node.now >= state.account.rests_until
+                || state.is_capped && state.ending != node.identity())
             && node.control.has_plenty(node.now)
         {
             state.account.on_tree_built(node);
@@ -111,12 +110,15 @@ impl Adaptive {
     /// A source that has fallen silent drops its route. The other nodes must drop theirs too,
     /// because its next packets will start on the backbone.
     pub(super) fn follow_own_tree(&mut self, node: &mut Node, flow: Flow) {
-        let has_one = (self.mesh.tree(flow)).is_some_and(|tree| tree.is_released.is_some());
-        if let Some(state) = self.flows.get_mut(&flow)
-            && std::mem::replace(&mut state.has_own_tree, has_one)
-            && !has_one
-            && self.planner.is_carrying()
-        {
+        let tree = self.mesh.tree(flow);
+        let Some(state) = self.flows.get_mut(&flow) else {
+            return;
+        };
+        let has_one = tree.as_ref().is_some_and(|tree| tree.is_released.is_some());
+        let had_one = std::mem::replace(&mut state.has_own_tree, has_one);
+        if has_one && !had_one {
+            state.ending = None;
+        } else if had_one && tree.is_none() && self.planner.is_carrying() {
             self.end_tree(node, flow);
         }
     }
@@ -135,8 +137,11 @@ impl Adaptive {
 
     /// Moves the flow back to the backbone, and has every node forget its route.
     fn end_tree(&mut self, node: &mut Node, flow: Flow) {
-        if let Some(state) = self.state_of(node, flow).filter(|state| !state.is_ending) {
-            state.is_ending = true;
+        if let Some(state) = self
+            .state_of(node, flow)
+            .filter(|state| state.ending.is_none())
+        {
+            state.ending = node.identity();
             state.account.on_tree_ended(node);
             self.mesh.forget(node, flow);
             self.announce_end(node, flow);

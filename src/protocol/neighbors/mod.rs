@@ -40,6 +40,7 @@ pub struct Neighbor {
     pub last_heard: Time,
     pub hello: Option<Heard>,
     pub blacklisted_until: Time,
+    pub is_unheard_since_blacklisting: bool,
     pub reading: LinkReading,
     pub signal: SignalHistory,
     /// We chose it as a multipoint relay.
@@ -91,6 +92,14 @@ impl Neighbor {
     /// Whether its copies of a flow have stopped, and nothing has been heard of it since.
     pub fn is_suspect(&self) -> bool {
         self.suspected_at >= Some(self.last_heard)
+    }
+
+    /// Whether it is in range and does not hear us. One that only fails to answer may have moved away.
+    fn is_one_way(&self, now: Time) -> bool {
+        match self.hello {
+            Some(_) => !self.is_symmetric(),
+            None => self.blacklisted_until > now && !self.is_unheard_since_blacklisting,
+        }
     }
 
     pub fn is_symmetric(&self) -> bool {
@@ -368,6 +377,9 @@ impl Neighbors {
                 .as_ref()
                 .map(|hello| hello.hears_us.is_some()),
             blacklisted: neighbor.blacklisted_until > now,
+            one_way: neighbor.is_one_way(now),
+            identity: neighbor.hello.as_ref().map(|hello| hello.identity),
+            elects_relays: neighbor.standing().is_some(),
             loss: neighbor.loss(),
             battery: neighbor.hello.as_ref().and_then(|hello| hello.battery),
             mpr: neighbor.is_relay,

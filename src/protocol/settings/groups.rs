@@ -25,6 +25,16 @@ impl GroupRange {
             8,
         )),
     ];
+
+    /// Whether it lies within 224.0.0.0/24, or within the IPv6 groups whose scope is one link.
+    pub fn is_link_local(self) -> bool {
+        match self.0 {
+            IpNet::V4(net) => {
+                net.prefix_len() >= 24 && matches!(net.addr().octets(), [224, 0, 0, _])
+            }
+            IpNet::V6(net) => net.prefix_len() >= 16 && net.addr().octets()[1] & 0x0f == 2,
+        }
+    }
 }
 
 impl TryFrom<String> for GroupRange {
@@ -84,9 +94,19 @@ impl GroupPolicy {
             .filter(|g| g.range.0.contains(&range))
             .collect();
         matching.sort_by_key(|g| g.range.0.prefix_len());
+        // Hosts need not report that they listen to a link-local group, so it can only be flooded.
+        let flood = if GroupRange(range).is_link_local() {
+            let mut naming = matching
+                .iter()
+                .filter(|g| g.range.is_link_local())
+                .peekable();
+            naming.peek().is_some() && naming.rev().find_map(|g| g.flood) != Some(false)
+        } else {
+            flood || matching.iter().rev().find_map(|g| g.flood) == Some(true)
+        };
         let mut policy = matching.iter().fold(Self::default(), |wider, g| Self {
             join: g.join.unwrap_or(wider.join),
-            flood: g.flood.unwrap_or(wider.flood),
+            flood,
             deny: g.deny.unwrap_or(wider.deny),
             ttl: g.ttl.or(wider.ttl),
             rate_limit: g.rate_limit.or(wider.rate_limit),
@@ -94,7 +114,7 @@ impl GroupPolicy {
             min_power: g.min_power.or(wider.min_power),
             max_delay: g.max_delay.or(wider.max_delay),
         });
-        policy.flood = (policy.flood || flood) && !policy.deny;
+        policy.flood = flood && !policy.deny;
         policy
     }
 

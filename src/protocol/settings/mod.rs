@@ -7,8 +7,10 @@ mod trees;
 mod validate;
 mod variant;
 
+use std::net::IpAddr;
 use std::time::Duration;
 
+use crate::protocol::is_routable_group;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
@@ -124,7 +126,7 @@ mesh::with_tables!(declare_settings);
 impl Settings {
     /// Unless `forwarding-timeout` is set, forwarders last this many refresh intervals, and so
     /// outlive two lost rounds.
-    pub const INTERVALS_TO_TIME_OUT: u32 = 3;
+    const INTERVALS_TO_TIME_OUT: u32 = 3;
     /// Unless `neighbor-timeout` is set, a neighbour lasts this many Hello intervals (RFC 6130 section 15.2).
     pub const HELLOS_TO_TIME_OUT: u32 = 3;
     /// The same where a mechanism needs lasting neighbours.
@@ -156,11 +158,14 @@ impl Settings {
 
     /// How long routes and forwarders last, when the next query is due in `interval`.
     pub fn membership_time(&self, interval: Duration) -> Duration {
-        let intervals = match self.forwarding_timeout {
+        interval.mul_f64(self.intervals_to_time_out())
+    }
+
+    pub fn intervals_to_time_out(&self) -> f64 {
+        match self.forwarding_timeout {
             Some(timeout) => timeout.div_duration_f64(self.refresh_interval),
             None => Self::INTERVALS_TO_TIME_OUT.into(),
-        };
-        interval.mul_f64(intervals)
+        }
     }
 
     pub fn neighbor_timeout(&self) -> Duration {
@@ -179,6 +184,11 @@ impl Settings {
         } else {
             Self::SAMPLE_INTERVAL
         }
+    }
+
+    /// Whether a group's packets may leave their link at all.
+    pub fn leaves_link(&self, group: IpAddr) -> bool {
+        is_routable_group(group) || self.policy(group).flood
     }
 
     /// What holds for a group's address, or for all of a range.

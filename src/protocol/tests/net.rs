@@ -192,6 +192,7 @@ impl Net {
                 }
                 Action::ForwardOthers(_, rule) => host.others = rule,
                 Action::Backbone(_, table) => host.backbone = table,
+                Action::Diagnostic(..) | Action::RivalSource(_) => {}
                 Action::Notice(notice) => host.notices.push(notice),
             }
         }
@@ -360,8 +361,8 @@ impl Net {
         if is_first {
             (counters.packets, counters.bytes, counters.last_packet) =
                 (counters.packets + 1, counters.bytes + 540, self.now);
+            counters.enters_here = from.is_none();
         }
-        counters.enters_here |= from.is_none();
         if let Some(link) = from {
             let copies = counters
                 .hops

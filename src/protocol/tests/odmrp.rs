@@ -96,8 +96,10 @@ fn a_one_way_link_is_blacklisted_after_three_replies_and_the_long_way_taken() {
         net.cut_one_way(4, 0);
         net.join(4);
         net.stream(&[0], ms(1500));
-        assert_eq!(net.hosts[4].notices, [Notice::OneWayLink(link(0))]);
         assert_eq!(net.relays(0)[..3], [1, 2, 3], "seed {seed}");
+        // The next query shows that the neighbour has not just moved away.
+        net.stream(&[0], ms(3500));
+        assert_eq!(net.hosts[4].notices, [Notice::OneWayLink(link(0))]);
     }
 }
 

@@ -145,6 +145,5 @@ fn unique_stem(file: &str, taken: &mut BTreeSet<String>) -> String {
 }
 
 fn escape(text: &str) -> String {
-    let text = printable(text).replace('&', "&amp;").replace('"', "&quot;");
-    text.replace('<', "&lt;").replace('>', "&gt;")
+    crate::html::escape(&printable(text))
 }

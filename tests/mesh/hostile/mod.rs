@@ -92,7 +92,7 @@ fn with_no_key_the_tables_fill_and_the_daemon_stays_small_and_answers() -> Resul
     let mesh = start(false)?;
     attack(&mesh)?;
     let status = mesh.node(1).show("status")?;
-    assert!(status["neighbors"].as_u64() > Some(1000), "{status}");
+    assert!(mesh.node(1).show("neighbors")?.as_array().map(Vec::len) > Some(1000));
     assert!(status["flows"].as_u64() > Some(4000), "{status}");
     assert!(mesh.node(1).log().contains("`limits.neighbors` is reached"));
     Ok(())
@@ -103,7 +103,7 @@ fn with_a_key_a_running_stream_loses_nothing() -> Result {
     require!();
     let mesh = start(true)?;
     wait_until(PATIENCE, || {
-        Ok(mesh.node(1).show("status")?["neighbors"] == 4)
+        Ok(mesh.node(1).show("neighbors")?.as_array().map(Vec::len) == Some(4))
     })?;
     let mut streams = Vec::new();
     for group in [GROUP_V4, GROUP_V6] {

@@ -86,6 +86,10 @@ impl Querier {
         })
     }
 
+    pub fn has_listener(&self, group: IpAddr) -> bool {
+        self.groups.contains_key(&group)
+    }
+
     /// Whether `listeners` has changed since the last call.
     pub fn take_changed(&mut self) -> bool {
         std::mem::take(&mut self.changed)
@@ -170,6 +174,15 @@ impl Querier {
         queries
     }
 
+    /// A general query that is to be answered at once.
+    pub fn quick_query(&self) -> Query {
+        Query {
+            max_response: PROBE_INTERVAL / 2,
+            interval: Some(self.keys.query_interval),
+            ..Query::default()
+        }
+    }
+
     fn listener_timeout(&self) -> Duration {
         let theirs = self.other.as_ref().map(|other| other.interval);
         let interval = self.keys.query_interval.max(theirs.unwrap_or_default());
@@ -218,19 +231,16 @@ impl Querier {
 
     fn general_query(&mut self, now: Time) -> Query {
         self.other = None;
-        let interval = self.keys.query_interval;
+        let (mut query, interval) = (self.quick_query(), self.keys.query_interval);
         // Quick ones at first, so that a restarted gateway soon knows its listeners again.
-        let (max_response, next) = match self.startup_queries {
-            0 => (MAX_RESPONSE.min(interval / 2), interval),
-            _ => (PROBE_INTERVAL / 2, PROBE_INTERVAL),
-        };
-        self.startup_queries = self.startup_queries.saturating_sub(1);
-        self.next_query = now + next;
-        Query {
-            max_response,
-            interval: Some(interval),
-            ..Query::default()
+        if self.startup_queries > 0 {
+            self.startup_queries -= 1;
+            self.next_query = now + PROBE_INTERVAL;
+        } else {
+            query.max_response = MAX_RESPONSE.min(interval / 2);
+            self.next_query = now + interval;
         }
+        query
     }
 
     fn sweep(&mut self, now: Time, queries: &mut Vec<Query>) {

@@ -2,6 +2,7 @@
 
 use super::context::Context;
 use super::events::Odmrp;
+use super::source::first_session;
 use crate::protocol::{FlowCounters, HopCounters, Link};
 
 /// Packets over which the upstream's loss is measured.
@@ -18,6 +19,11 @@ pub struct Batch {
 impl Odmrp<'_> {
     pub(super) fn on_counters(&mut self, counters: &FlowCounters) {
         let cx = &mut self.cx;
+        if cx.route.is_source() && !counters.enters_here {
+            // Another gateway has taken the flow over.
+            cx.route.expires = cx.node.now;
+            return;
+        }
         let Some(new) = cx.route.traffic.update(cx.node, counters) else {
             return;
         };
@@ -25,6 +31,10 @@ impl Odmrp<'_> {
         if cx.route.is_source() {
             let silent_at = counters.last_packet + cx.node.settings.source_timeout;
             cx.route.expires = cx.route.expires.max(silent_at);
+        } else if counters.enters_here && counters.last_packet > cx.route.heard_at {
+            // It came through another gateway until now, and that one's route is in the way.
+            let session = first_session(cx.node, cx.route.flow);
+            self.become_source(session);
         } else if cx.is_active() {
             cx.measure_loss(counters);
             for repair in &mut self.strategies.repairs {

@@ -159,13 +159,19 @@ impl Mesh {
     fn on_query(&mut self, node: &mut Node, from: Link, query: JoinQuery) {
         let session = query.session;
         let flow = Flow::of(&session);
-        let route = self.routes.get_mut(&flow).map(|entry| &mut entry.route);
-        let known = route.as_deref();
-        let is_ours =
-            node.identity() == Some(session.originator) || known.is_some_and(Route::is_source);
-        if is_ours || node.neighbors.is_blacklisted(from, node.now) {
+        if node.identity() == Some(session.originator) {
             return;
         }
+        match self.routes.get(&flow).map(|entry| &entry.route) {
+            Some(route) if route.has_moved(node.now) => self.forget(node, flow),
+            Some(route) if route.is_source() => return node.report_rival_source(flow),
+            _ => {}
+        }
+        if node.neighbors.is_blacklisted(from, node.now) {
+            return;
+        }
+        let route = self.routes.get_mut(&flow).map(|entry| &mut entry.route);
+        let known = route.as_deref();
         if known.is_some_and(|route| route.session == session) {
             return self.with(node, flow, |odmrp| odmrp.on_copy(from, query));
         }
@@ -266,9 +272,9 @@ impl Engine for Mesh {
         self.routes.len()
     }
 
-    fn describe(&self, _node: &Node, snapshot: &mut Snapshot) {
+    fn describe(&self, node: &Node, snapshot: &mut Snapshot) {
         for Entry { route, strategies } in self.routes.values().map(Box::as_ref) {
-            let mut view = route.view();
+            let mut view = route.view(&node.settings);
             for observer in strategies.observers() {
                 observer.describe(route, &mut view);
             }

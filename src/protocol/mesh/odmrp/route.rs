@@ -1,6 +1,7 @@
 //! What plain ODMRP knows of one flow.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use super::counters::Batch;
@@ -16,6 +17,9 @@ const LATE_ROUNDS: i16 = 16;
 /// Added to the membership time, for the next round's reply to get back. It lets the forwarding
 /// timeout equal the refresh interval.
 const ROUND_TRIP: Duration = Duration::from_millis(250);
+/// A source whose packets have stopped for this long gives way to another node that claims the flow.
+/// It is more than the time between two readings of the counters.
+const MOVED_AFTER: Duration = Duration::from_millis(400);
 
 pub struct Route {
     pub flow: Flow,
@@ -98,6 +102,7 @@ pub struct Candidate {
 
 /// What the engine round the mesh needs to know of a route.
 pub struct TreeState {
+    pub originator: IpAddr,
     pub rule: Option<Forwarding>,
     pub heard_at: Time,
     pub membership_time: Duration,
@@ -135,6 +140,12 @@ impl Route {
 
     pub fn is_source(&self) -> bool {
         self.source.is_some()
+    }
+
+    /// At the source: whether another node's query shows that the flow now enters the mesh there.
+    pub(super) fn has_moved(&self, now: Time) -> bool {
+        self.source.as_ref().is_some_and(|source| source.released)
+            && now - self.traffic.last_packet > MOVED_AFTER
     }
 
     pub(super) fn uses(&self, link: Link) -> bool {
@@ -203,6 +214,7 @@ impl Route {
     pub(super) fn tree_state(&self) -> TreeState {
         let is_retrying = self.round.unacknowledged > Some(Attempt::FIRST_RETRY);
         TreeState {
+            originator: self.session.originator,
             rule: self.rule.clone(),
             heard_at: self.heard_at,
             membership_time: self.membership_time,
@@ -212,7 +224,7 @@ impl Route {
         }
     }
 
-    pub(super) fn view(&self) -> RouteView {
+    pub(super) fn view(&self, settings: &Settings) -> RouteView {
         let query = self.chosen().map(|upstream| &upstream.query);
         let path = query.map(|query| query.path.clone());
         RouteView {
@@ -224,7 +236,9 @@ impl Route {
             paths: path.into_iter().filter(|path| !path.is_empty()).collect(),
             refresh_interval: match &self.source {
                 Some(source) => source.interval,
-                None => self.membership_time / Settings::INTERVALS_TO_TIME_OUT,
+                None => self
+                    .membership_time
+                    .div_f64(settings.intervals_to_time_out()),
             },
             refused: None,
         }

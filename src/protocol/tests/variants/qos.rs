@@ -17,6 +17,17 @@ fn a_source_sends_nothing_until_a_reply_admits_it() {
 }
 
 #[test]
+fn a_relay_reports_the_source_s_refresh_interval() {
+    let mut net = Net::line(3, QOS);
+    net.join(2);
+    net.stream(&[0], ms(2000));
+    assert_eq!(
+        net.route(1, 0).refresh_interval,
+        net.route(0, 0).refresh_interval
+    );
+}
+
+#[test]
 fn a_second_flow_is_refused_while_the_first_holds_its_reservation() {
     // Both sources need relay 1 to reach 2.
     let mut net = Net::new(4, &[(0, 1), (1, 2), (1, 3)], QOS);

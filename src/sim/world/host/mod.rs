@@ -122,6 +122,7 @@ impl World<'_> {
             }
             Action::ForwardOthers(family, how) => self.paths[node].others[family as usize] = how,
             Action::Backbone(family, table) => self.paths[node].backbones[family as usize] = table,
+            Action::Diagnostic(..) | Action::RivalSource(_) => {}
             Action::Notice(_) => self.tally.notices += 1,
         }
     }

@@ -1,0 +1,244 @@
+//! Writes this node's answer to a survey.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::report::Finding;
+use super::{Daemon, why};
+use crate::dataplane::{FlowView, Ignored, Origin};
+use crate::diagnostics::account::{self, Account, Count, Fault, Neighbor, Profile};
+use crate::protocol::{Flow, Link, NeighborView, Snapshot, Time, percent};
+use crate::wire::diagnostic::Topic;
+
+/// A neighbour that was heard this lately is alive, so if it passed no question on, it does not know how.
+const ALIVE: Duration = Duration::from_secs(10);
+/// A node counts as a flow's relay if it passed on a packet this shortly before the last one came.
+const RELAYING: Duration = Duration::from_secs(2);
+const MAX_FAULTS: usize = 4;
+
+/// A trace's flows as they stood when its question came.
+pub type Baseline = BTreeMap<Flow, FlowView>;
+
+/// A machine in range, with the links on which it is heard.
+struct Machine {
+    entry: Neighbor,
+    links: Vec<Link>,
+}
+
+impl Daemon {
+    pub(super) fn baseline(&self, topic: Topic) -> Baseline {
+        let Topic::Trace { group, source } = topic else {
+            return Baseline::new();
+        };
+        let is_asked_for =
+            |flow: &Flow| flow.group == group && source.is_none_or(|one| one == flow.source);
+        let flows = self.path.flows().filter(is_asked_for);
+        flows.map(|flow| (flow, self.path.view(flow))).collect()
+    }
+
+    pub(super) fn account(
+        &self,
+        now: Time,
+        survey: u32,
+        topic: Topic,
+        before: &Baseline,
+    ) -> Account {
+        let snapshot = self.router.snapshot(now);
+        let machines = self.machines(survey, &snapshot);
+        let mesh = Vec::from_iter(self.endpoints().filter(|(.., one)| one.lan.is_none()));
+        let identities = mesh.iter().map(|(.., one)| one.identity);
+        let mut addresses =
+            Vec::from_iter(identities.chain(mesh.iter().map(|(.., one)| one.address)));
+        let mut listed = BTreeSet::new();
+        addresses.retain(|&address| listed.insert(address));
+        let mut flows = Vec::from_iter(self.baseline(topic).iter().filter_map(|(flow, view)| {
+            flow_account(now, flow.source, before.get(flow), view, &machines)
+        }));
+        // If the list is cut, no other node could tell of these.
+        flows.sort_by_key(|flow| !flow.starts_here);
+        Account {
+            addresses,
+            name: self
+                .config
+                .daemon
+                .survey
+                .name
+                .clone()
+                .unwrap_or_else(host_name),
+            neighbors: machines.into_iter().map(|machine| machine.entry).collect(),
+            is_cut: false,
+            profile: (topic == Topic::Map).then(|| self.profile(&snapshot)),
+            faults: match topic {
+                Topic::Map => Vec::new(),
+                Topic::Trace { group, source } => self.faults(survey, group, source),
+            },
+            flows,
+        }
+    }
+
+    /// Those that passed the question on, and those that only the router knows.
+    fn machines(&self, survey: u32, snapshot: &Snapshot) -> Vec<Machine> {
+        let known = self.machines_in_range(snapshot);
+        let mut is_peer = vec![false; known.len()];
+        let mut machines = Vec::new();
+        for (token, peer) in self.diagnostics.surveys.peers(survey) {
+            let is_theirs = |view: &&NeighborView| peer.links.contains(&view.link);
+            let place = known.iter().position(|views| views.iter().any(is_theirs));
+            place.inspect(|&place| is_peer[place] = true);
+            if let Some(mut machine) =
+                self.machine(&peer.links, place.map_or(&[], |place| &known[place]))
+            {
+                machine.entry.token = Some(token);
+                machine.entry.flags |= if peer.declines { Neighbor::DECLINES } else { 0 };
+                machines.push(machine);
+            }
+        }
+        for (views, _) in known.iter().zip(is_peer).filter(|&(_, is_peer)| !is_peer) {
+            // Every release that elects relays also knows surveys.
+            let is_older = views.iter().any(|view| view.last_heard < ALIVE)
+                && views
+                    .iter()
+                    .all(|view| !view.elects_relays && !view.one_way);
+            if let Some(mut machine) = self.machine(&[], views) {
+                machine.entry.flags |= if is_older { Neighbor::IS_OLDER } else { 0 };
+                machines.push(machine);
+            }
+        }
+        machines
+    }
+
+    fn machine(&self, heard_on: &[Link], views: &[&NeighborView]) -> Option<Machine> {
+        let links = Vec::from_iter(
+            heard_on
+                .iter()
+                .copied()
+                .chain(views.iter().map(|view| view.link)),
+        );
+        let identities = views.iter().filter_map(|view| view.identity);
+        let names = identities.chain(links.iter().map(|link| link.address));
+        let signals = links
+            .iter()
+            .filter_map(|&link| self.readings_of(link).link().signal);
+        let is_one_way = !views.is_empty() && views.iter().all(|view| view.one_way);
+        let entry = Neighbor {
+            address: names.min_by_key(IpAddr::is_ipv6)?,
+            token: None,
+            signal_dbm: signals.max().map(|signal| signal.0),
+            loss_percent: views.iter().filter_map(|view| view.loss).map(percent).min(),
+            flags: if is_one_way {
+                Neighbor::DOES_NOT_HEAR_US
+            } else {
+                0
+            },
+        };
+        Some(Machine { entry, links })
+    }
+
+    fn profile(&self, snapshot: &Snapshot) -> Profile {
+        let readings = self.sensing.latest.borrow();
+        let position =
+            (readings.position.as_ref()).filter(|_| self.config.daemon.survey.share_position);
+        let units = |degrees: f64| (degrees * Profile::DEGREE).round() as i32;
+        let relayed = self.path.flows().filter(|&flow| {
+            let view = self.path.view(flow);
+            matches!(view.origin, Some((Origin::Mesh, _)))
+                && view.forwarded > 0
+                && view.counters.last_packet - view.last_forwarded < RELAYING
+        });
+        Profile {
+            version: env!("CARGO_PKG_VERSION").into(),
+            variant: self.config.router.variant.name().into(),
+            serves_lan: self.lans().map(|(.., lan)| lan.election.is_serving()).max(),
+            is_on_backbone: snapshot.is_relay,
+            listens_to: self.memberships.wanted.keys().copied().collect(),
+            relays: Vec::from_iter(BTreeSet::from_iter(relayed.map(|flow| flow.group))),
+            battery_percent: readings.host().battery.map(percent),
+            position: position.map(|at| (units(at.value.latitude), units(at.value.longitude))),
+        }
+    }
+
+    /// Most nodes have no listener, and many see no sender. Only the node that asked tells of that.
+    fn faults(&self, survey: u32, group: IpAddr, source: Option<IpAddr>) -> Vec<Fault> {
+        let has_asked = self.inquiries.is_own(survey);
+        let matters = |one: &Finding| match one.source {
+            Some(about) => source.is_none_or(|source| source == about),
+            None => has_asked || !["no-listener", "no-sender"].contains(&&*one.code),
+        };
+        let findings = why::explain(&self.situation(group))
+            .into_iter()
+            .filter(matters);
+        let faults = findings.filter_map(
+            |Finding {
+                 code,
+                 text,
+                 cure,
+                 source,
+             }| {
+                Some(Fault {
+                    code,
+                    text,
+                    cure: cure?,
+                    source,
+                })
+            },
+        );
+        faults.take(MAX_FAULTS).collect()
+    }
+}
+
+/// `None` for a flow of which this node has only heard tell.
+fn flow_account(
+    now: Time,
+    source: IpAddr,
+    before: Option<&FlowView>,
+    view: &FlowView,
+    machines: &[Machine],
+) -> Option<account::Flow> {
+    let is_kept_out = view.ignored == Some(Ignored::OffSubnet);
+    if view.origin.is_none() && !is_kept_out {
+        return None;
+    }
+    let count = |read: &dyn Fn(&FlowView) -> u64| Count {
+        total: read(view),
+        recent: read(view).saturating_sub(before.map_or(0, read)),
+    };
+    // What an application sends with a TTL of 1 leaves without the daemon's help.
+    let leaves_by_itself = matches!(view.origin, Some((Origin::Local, _)))
+        && view.ttl <= 1
+        && !view.outputs.is_empty();
+    let copies = machines.iter().zip(0..).map(|(machine, entry)| {
+        let read = |view: &FlowView| {
+            let theirs = view
+                .counters
+                .hops
+                .iter()
+                .filter(|hop| machine.links.contains(&hop.link));
+            theirs.map(|hop| hop.copies).max().unwrap_or(0)
+        };
+        (entry, count(&read))
+    });
+    let age = (now - view.counters.last_packet).as_millis();
+    Some(account::Flow {
+        source,
+        starts_here: view.counters.enters_here || is_kept_out,
+        received: count(&|view| view.counters.packets),
+        sent: count(&|view| {
+            if leaves_by_itself {
+                view.counters.packets
+            } else {
+                view.forwarded
+            }
+        }),
+        copies: copies.filter(|(_, count)| count.total > 0).collect(),
+        age_ms: view.origin.map(|_| age.try_into().unwrap_or(u32::MAX)),
+        ttl: view.origin.map(|_| view.ttl),
+    })
+}
+
+fn host_name() -> String {
+    let system = nix::sys::utsname::uname();
+    system.map_or(String::new(), |system| {
+        system.nodename().to_string_lossy().into()
+    })
+}

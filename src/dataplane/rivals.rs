@@ -1,0 +1,177 @@
+//! Tells a second sender with one address, or a second gateway on a LAN, from a passing handover.
+
+use std::time::Duration;
+
+use super::DataPath;
+use super::abi::{self, FlowState};
+use crate::host::Mac;
+use crate::protocol::{Flow, Time};
+
+/// Signs that go on for this long are not those of a host that has moved, or of an election.
+const LASTING: Duration = Duration::from_millis(1500);
+/// Signs that are further apart than this are of separate events.
+const LONGEST_GAP: Duration = Duration::from_secs(3);
+
+/// The first and the last of a run of times at which a counter was seen to have risen.
+#[derive(Default, Clone, Copy)]
+struct Streak(Option<(Time, Time)>);
+
+impl Streak {
+    fn extend(&mut self, now: Time) {
+        self.0 = Some((self.live(now).map_or(now, |(first, _)| first), now));
+    }
+
+    fn live(self, now: Time) -> Option<(Time, Time)> {
+        self.0.filter(|&(_, last)| now - last <= LONGEST_GAP)
+    }
+
+    fn is_lasting(self, now: Time) -> bool {
+        self.live(now)
+            .is_some_and(|(first, last)| last - first >= LASTING)
+    }
+}
+
+/// Notices that more packets come than their stamps count, as when two nodes stamp them.
+#[derive(Default)]
+struct Tally {
+    round_began: Time,
+    /// The furthest count that a sample has shown.
+    furthest: u32,
+    /// In this round: how far that has moved, and how many packets have come.
+    advance: i64,
+    packets: i64,
+    /// Counts that no packet has come for. They may yet, over a slow path.
+    missing: i64,
+}
+
+impl Tally {
+    const ROUND: Duration = Duration::from_secs(1);
+    /// Missing packets are expected for so many rounds.
+    const PATIENT_ROUNDS: i64 = 2;
+    /// Samples may be this many packets out of order, and one in so many more.
+    const DISORDER: i64 = 4;
+
+    /// Returns whether a round has just ended with too many packets.
+    fn update(&mut self, now: Time, number: u32, packets: u32, bits: u32) -> bool {
+        let unused = u32::BITS - bits;
+        let step = (number.wrapping_sub(self.furthest) << unused).cast_signed() >> unused;
+        // A count that may have gone half way round says nothing.
+        if now - self.round_began > LONGEST_GAP || packets > 1 << bits >> 3 {
+            *self = Self {
+                round_began: now,
+                furthest: number,
+                ..Self::default()
+            };
+            return false;
+        }
+        if step > 0 {
+            (self.furthest, self.advance) = (number, self.advance + i64::from(step));
+        }
+        self.packets += i64::from(packets);
+        now - self.round_began >= Self::ROUND && self.end_round(now, number)
+    }
+
+    fn end_round(&mut self, now: Time, number: u32) -> bool {
+        let (advance, packets) = (
+            std::mem::take(&mut self.advance),
+            std::mem::take(&mut self.packets),
+        );
+        self.round_began = now;
+        if advance == 0 {
+            // Another daemon has taken the flow over, and counts from elsewhere.
+            (self.furthest, self.missing) = (number, 0);
+            return false;
+        }
+        self.missing = (self.missing + advance - packets).min(Self::PATIENT_ROUNDS * packets);
+        let is_too_many = self.missing < -(Self::DISORDER + packets / Self::DISORDER);
+        self.missing = if is_too_many { 0 } else { self.missing };
+        is_too_many
+    }
+}
+
+/// The signs that one flow has shown.
+#[derive(Default)]
+pub struct Rivals {
+    tally: Tally,
+    sender: Streak,
+    gateway: Streak,
+}
+
+impl Rivals {
+    /// `has_own_source` is whether the flow's source is an address of this node.
+    pub fn update(
+        &mut self,
+        now: Time,
+        flow: Flow,
+        old: &FlowState,
+        new: &FlowState,
+        has_own_source: bool,
+    ) {
+        // What this node sends on a LAN that another serves does come back from the mesh.
+        let is_of_twin = has_own_source && new.origin == abi::FROM_MESH && new.aside == 0;
+        let bits = if flow.group.is_ipv4() {
+            abi::COUNTER_BITS_V4
+        } else {
+            abi::COUNTER_BITS_V6
+        };
+        let numbered = new.numbered.wrapping_sub(old.numbered);
+        let is_too_many = numbered > 0 && self.tally.update(now, new.last_number, numbered, bits);
+        if is_too_many || new.contested > old.contested || is_of_twin && new.packets > old.packets {
+            self.sender.extend(now);
+        }
+        if new.echoes > old.echoes {
+            self.gateway.extend(now);
+        }
+    }
+}
+
+impl DataPath {
+    /// The flows whose source address is used by two senders.
+    pub fn clashing_flows(&self, now: Time) -> impl Iterator<Item = Flow> {
+        let clashing = self.flows.iter().filter(move |(_, tracked)| {
+            tracked.rivals.sender.is_lasting(now) && !tracked.rivals.gateway.is_lasting(now)
+        });
+        clashing.map(|(&flow, _)| flow)
+    }
+
+    pub fn is_doubled(&self, now: Time, flow: Flow) -> bool {
+        (self.flows.get(&flow)).is_some_and(|tracked| tracked.rivals.gateway.live(now).is_some())
+    }
+
+    /// The flows that a second gateway carries to or from a LAN, with its hardware address if known.
+    pub fn doubled_flows(&self, now: Time) -> impl Iterator<Item = (Flow, Option<Mac>)> {
+        self.flows.iter().filter_map(move |(&flow, tracked)| {
+            let mac = Some(abi::narrow(tracked.state?.echo_mac)).filter(|mac| *mac != [0; 6]);
+            tracked
+                .rivals
+                .gateway
+                .is_lasting(now)
+                .then_some((flow, mac))
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// How many rounds have too many packets, if each sample has 5 and shows the count that `number` gives.
+    fn alarms(number: impl Fn(u32) -> u32) -> usize {
+        let mut tally = Tally::default();
+        let at = |sample: u32| Time::default() + Duration::from_millis(50) * (1000 + sample);
+        (0..2000)
+            .filter(|&sample| tally.update(at(sample), number(sample), 5, 12))
+            .count()
+    }
+
+    #[test]
+    fn two_counts_in_turn_are_noticed_but_not_loss_lateness_or_a_restart() {
+        assert!(alarms(|sample| sample * 5 / 2 + sample % 2 * 1000) > 90);
+        assert_eq!(alarms(|sample| sample * 7), 0);
+        assert_eq!(
+            alarms(|sample| 1000 + sample * 5 - u32::from(sample % 3 == 1) * 150),
+            0
+        );
+        assert!(alarms(|sample| sample % 1010 * 5) <= 1);
+    }
+}

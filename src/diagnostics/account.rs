@@ -1,0 +1,216 @@
+//! What one node says of itself in answer to a survey. On the wire it is CBOR (RFC 8949).
+//!
+//! Each struct is an array of its fields in the order of their numbers. A later release may add
+//! optional fields at the end.
+
+use std::net::IpAddr;
+
+use minicbor::{Decode, Encode};
+
+use crate::wire::diagnostic::{Piece, Token};
+
+const MAX_OCTETS: usize = Piece::MAX_COUNT * Piece::MAX_OCTETS;
+/// In characters.
+pub const MAX_NAME: usize = 64;
+const MAX_SENTENCE: usize = 300;
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Account {
+    /// Those on its mesh interfaces. The first is the one that it goes by.
+    #[n(0)]
+    pub addresses: Vec<IpAddr>,
+    #[n(1)]
+    pub name: String,
+    #[n(2)]
+    pub neighbors: Vec<Neighbor>,
+    /// Some of the lists were too long, and have lost their ends.
+    #[n(3)]
+    pub is_cut: bool,
+    /// For a map.
+    #[n(4)]
+    pub profile: Option<Profile>,
+    /// These two are for a trace.
+    #[n(5)]
+    pub flows: Vec<Flow>,
+    #[n(6)]
+    pub faults: Vec<Fault>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Profile {
+    #[n(0)]
+    pub version: String,
+    #[n(1)]
+    pub variant: String,
+    /// `None` for a node without a LAN.
+    #[n(2)]
+    pub serves_lan: Option<bool>,
+    #[n(3)]
+    pub is_on_backbone: bool,
+    #[n(4)]
+    pub listens_to: Vec<IpAddr>,
+    #[n(5)]
+    pub relays: Vec<IpAddr>,
+    #[n(6)]
+    pub battery_percent: Option<u8>,
+    /// North and east, in `DEGREE`s.
+    #[n(7)]
+    pub position: Option<(i32, i32)>,
+}
+
+impl Profile {
+    /// A unit is about a centimetre.
+    pub const DEGREE: f64 = 1e7;
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Neighbor {
+    #[n(0)]
+    pub address: IpAddr,
+    /// Known if it was heard to pass the question on.
+    #[n(1)]
+    pub token: Option<Token>,
+    #[n(2)]
+    pub signal_dbm: Option<i8>,
+    #[n(3)]
+    pub loss_percent: Option<u8>,
+    #[n(4)]
+    pub flags: u8,
+}
+
+impl Neighbor {
+    pub const DOES_NOT_HEAR_US: u8 = 1;
+    pub const DECLINES: u8 = 2;
+    /// It is alive, and did not pass the question on.
+    pub const IS_OLDER: u8 = 4;
+
+    pub fn has(&self, flag: u8) -> bool {
+        self.flags & flag != 0
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Flow {
+    #[n(0)]
+    pub source: IpAddr,
+    /// The source is on this node or its LAN, and no other gateway speaks for it.
+    #[n(1)]
+    pub starts_here: bool,
+    #[n(2)]
+    pub received: Count,
+    #[n(3)]
+    pub sent: Count,
+    /// The copies from each neighbour, by its place in `Account::neighbors`.
+    #[n(4)]
+    pub copies: Vec<(u16, Count)>,
+    /// These two are of its last packet.
+    #[n(5)]
+    pub age_ms: Option<u32>,
+    #[n(6)]
+    pub ttl: Option<u8>,
+}
+
+/// Packets since the node first saw the flow, and those of them that came while the survey watched.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Count {
+    #[n(0)]
+    pub total: u64,
+    #[n(1)]
+    pub recent: u64,
+}
+
+/// A finding of `why` that has a cure.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub struct Fault {
+    #[n(0)]
+    pub code: String,
+    #[n(1)]
+    pub text: String,
+    #[n(2)]
+    pub cure: String,
+    #[n(3)]
+    pub source: Option<IpAddr>,
+}
+
+impl Account {
+    /// Shortens the longest list until the whole fits in an answer.
+    pub fn encode_to_fit(mut self) -> Vec<u8> {
+        self.make_plain();
+        loop {
+            let bytes = minicbor::to_vec(&self).expect("a vector takes any bytes");
+            if bytes.len() <= MAX_OCTETS {
+                return bytes;
+            }
+            self.is_cut = true;
+            self.shorten();
+        }
+    }
+
+    fn shorten(&mut self) {
+        fn size(list: &impl Encode<()>) -> usize {
+            minicbor::to_vec(list).map_or(0, |bytes| bytes.len())
+        }
+        fn trim<T: Encode<()>>(list: &mut Vec<T>, largest: usize) {
+            if size(list) >= largest {
+                list.truncate(list.len() * 7 / 8);
+            }
+        }
+        let mut none = Profile::default();
+        let Profile {
+            listens_to, relays, ..
+        } = self.profile.as_mut().unwrap_or(&mut none);
+        let sizes = [
+            size(&self.addresses),
+            size(&self.neighbors),
+            size(&self.flows),
+            size(&self.faults),
+            size(listens_to),
+            size(relays),
+        ];
+        let largest = sizes.into_iter().max().unwrap_or(0);
+        trim(&mut self.addresses, largest);
+        trim(&mut self.neighbors, largest);
+        trim(&mut self.flows, largest);
+        trim(&mut self.faults, largest);
+        trim(listens_to, largest);
+        trim(relays, largest);
+    }
+
+    /// `None` if it is malformed.
+    pub fn decode_plain(bytes: &[u8]) -> Option<Self> {
+        let mut account: Self = minicbor::decode(bytes).ok()?;
+        account.make_plain();
+        (!account.addresses.is_empty()).then_some(account)
+    }
+
+    /// Bounds every text, and leaves nothing in it that a terminal would obey.
+    fn make_plain(&mut self) {
+        make_plain(&mut self.name, MAX_NAME);
+        if let Some(profile) = &mut self.profile {
+            make_plain(&mut profile.version, MAX_NAME);
+            make_plain(&mut profile.variant, MAX_NAME);
+        }
+        for fault in &mut self.faults {
+            make_plain(&mut fault.code, MAX_NAME);
+            make_plain(&mut fault.text, MAX_SENTENCE);
+            make_plain(&mut fault.cure, MAX_SENTENCE);
+        }
+    }
+}
+
+/// Whether a character breaks a line, changes the direction of writing, or steers a terminal.
+pub fn is_steering(character: char) -> bool {
+    character.is_control()
+        || matches!(character, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+fn make_plain(text: &mut String, most: usize) {
+    let plain = |one| {
+        if is_steering(one) {
+            char::REPLACEMENT_CHARACTER
+        } else {
+            one
+        }
+    };
+    *text = text.chars().take(most).map(plain).collect();
+}
