@@ -8,12 +8,13 @@ use super::report::Finding;
 use super::{Daemon, why};
 use crate::dataplane::{FlowView, Ignored, Origin};
 use crate::diagnostics::account::{self, Account, Count, Fault, Neighbor, Profile};
-use crate::protocol::{Flow, Link, NeighborView, Snapshot, Time, percent};
+use crate::protocol::{Flow, Gate, Link, NeighborView, Snapshot, Time, percent};
 use crate::wire::diagnostic::Topic;
 
 /// A neighbour that was heard this lately is alive, so if it passed no question on, it does not know how.
 const ALIVE: Duration = Duration::from_secs(10);
-/// A node counts as a flow's relay if it passed on a packet this shortly before the last one came.
+/// A node counts as a flow's relay if its gate is open, and it passed on a packet this shortly before
+/// the last one came.
 const RELAYING: Duration = Duration::from_secs(2);
 const MAX_FAULTS: usize = 4;
 
@@ -143,6 +144,7 @@ impl Daemon {
         let relayed = self.path.flows().filter(|&flow| {
             let view = self.path.view(flow);
             matches!(view.origin, Some((Origin::Mesh, _)))
+                && view.gate == Gate::Open
                 && view.forwarded > 0
                 && view.counters.last_packet - view.last_forwarded < RELAYING
         });

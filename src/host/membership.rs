@@ -1,10 +1,11 @@
 //! The groups that local applications have joined, from the kernel's tables in `/proc/net`.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
+use std::fs::File;
+use std::io::Read;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use crate::protocol::SourceFilter;
+use crate::protocol::{SourceFilter, is_routable_group};
 
 /// A group on the interface with this ifindex.
 pub type Join = (IpAddr, u32);
@@ -12,11 +13,30 @@ pub type Join = (IpAddr, u32);
 /// How many sockets include, and how many exclude, one source.
 type SourceCounts = BTreeMap<IpAddr, (u32, u32)>;
 
+/// A table is read in pieces of this size, which most fit in.
+const PAGE: usize = 4096;
+
+/// An idle daemon spends most of its time here, so the sources are read only if they can matter.
 pub fn read() -> BTreeMap<Join, SourceFilter> {
-    // The IPv6 tables are absent where IPv6 is.
-    let table = |name| fs::read(format!("/proc/self/net/{name}")).unwrap_or_default();
-    let filters = [table("mcfilter"), table("mcfilter6")].concat();
-    parse(&table("igmp"), &table("igmp6"), &filters)
+    let (igmp, igmp6) = (table("igmp"), table("igmp6"));
+    let joins = parse(&igmp, &igmp6, &[]);
+    if !joins.keys().any(|&(group, _)| is_routable_group(group)) {
+        return joins;
+    }
+    parse(
+        &igmp,
+        &igmp6,
+        &[table("mcfilter"), table("mcfilter6")].concat(),
+    )
+}
+
+/// The IPv6 tables are absent where IPv6 is.
+fn table(name: &str) -> Vec<u8> {
+    let mut text = Vec::with_capacity(PAGE);
+    let file = File::open(format!("/proc/self/net/{name}"));
+    // `File`'s own way to read to the end asks for a size, which these files lack.
+    let outcome = file.and_then(|file| file.take(u64::MAX).read_to_end(&mut text));
+    outcome.map_or(Vec::new(), |_| text)
 }
 
 /// Lines that make no sense are skipped.

@@ -187,6 +187,11 @@ impl<P: Protocol> Engine for Trees<P> {
 
     fn on_counters(&mut self, node: &mut Node, flow: Flow, counters: &FlowCounters) {
         self.with(node, P::tree_of(flow), |context| {
+            if P::IS_PER_SOURCE && context.tree.is_root && !counters.enters_here {
+                // Another gateway has taken the flow over.
+                context.tree.expires = context.node.now;
+                return;
+            }
             context.on_data(counters.last_packet);
             P::on_data(context, flow, counters.last_packet);
         });

@@ -104,7 +104,7 @@ fn nodes_masquerade_and_a_sender_is_behind_a_router(settings: &str) -> Result {
         router.send(Stream::to(group).count(200))?;
         expect_all(&listener, 200)?;
         assert!(listener.arrivals().iter().all(|one| one.source == source));
-        assert_eq!(entry(mesh.node(0), "flows", group)?["cached"], false);
+        assert_eq!(entry(mesh.node(2), "flows", group)?["cached"], false);
     }
     Ok(())
 }

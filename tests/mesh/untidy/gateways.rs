@@ -44,9 +44,9 @@ fn a_cable_joins_two_switches(settings: &str) -> Result {
             .with_lan(Lan::new(&[3], 1)),
     )?;
     let (far, hosts) = (mesh.node(0), [mesh.host(0, 0), mesh.host(1, 0)]);
-    for side in 0..2 {
+    for (side, host) in hosts.into_iter().enumerate() {
         renumber(mesh.node(2 + side), "lan0", 1)?;
-        renumber(hosts[side], "eth0", 10 + side)?;
+        renumber(host, "eth0", 10 + side)?;
     }
     start(&mesh, settings)?;
     let groups = [GROUP_V6, group(1), group(2), group(3)];
@@ -101,7 +101,7 @@ fn the_gateway_loses_its_neighbors_and_then_its_successor_dies(settings: &str) -
     assert!(is_gateway(second)? && !is_gateway(first)?);
     mesh.restore(1, first.number())?;
     through(second, ["ff15::2".parse().unwrap(), group(1)], &|| {
-        second.kill()
+        mesh.cut(1, second.number()).and(second.kill())
     })
 }
 
