@@ -184,7 +184,10 @@ impl Findings {
 
 fn is_asked_for(flow: &Flow, group: &Group) -> bool {
     let on_tree = |tree: &Tree| tree.upstream.is_some() || !tree.downstream.is_empty();
+    // Under `smf` a flow has no route, and goes to every node unasked.
+    let needs_no_route = flow.way.is_none() && flow.originator.is_none() && group.tree.is_none();
     flow.way == Some(Way::Backbone)
+        || needs_no_route && flow.gate == Gate::Open
         || !flow.downstream.is_empty()
         || group.tree.as_ref().is_some_and(on_tree)
 }

@@ -37,7 +37,7 @@ pub fn explain(situation: &Situation) -> Vec<Finding> {
     if !is_routable_group(group) && !situation.group.flood && !situation.group.deny {
         findings.fault(
             "link-local",
-            format!("{group} is a link-local group, which is relayed only if the config names it."),
+            format!("{group} is a link-local group, which is never relayed unless the config names it."),
             "use a group in 239.0.0.0/8 or ff15::/16, or give this one a [[group]] with `flood = true` on every node",
         );
     } else if situation.group.deny {
