@@ -40,10 +40,10 @@ __noinline int accept(const struct packet *p, struct flow_state *state, __u32 or
 	return 0;
 }
 
-static __always_inline int drop_duplicate(struct flow_state *state)
+static __always_inline bool refuse_duplicate(struct flow_state *state)
 {
 	add_to(&state->duplicates, 1);
-	return TC_ACT_SHOT;
+	return false;
 }
 
 /* Lets the packet up the stack, for local delivery only. */
@@ -56,10 +56,13 @@ static __always_inline int pass_up(struct __sk_buff *skb, const struct node *nod
 
 /* A received packet on its way through. */
 struct passage {
+	__u64 hash;  /* of one from the mesh */
 	__u32 input; /* as a set */
+	__u32 home;  /* the LANs that have had it first hand */
 	__u32 outputs;
 	__u32 marks;
 	__u8 id, deliver, shared;
+	__u8 origin; /* FROM_NOWHERE if it is only for applications here */
 	__u8 fits; /* every interface. If not, the cache would drop or fragment it unseen. */
 	__u8 cache_use;
 };
@@ -84,100 +87,116 @@ static __noinline int forward(struct __sk_buff *skb, const struct rule *rule, co
 	return way->deliver ? pass_up(skb, node) : TC_ACT_SHOT;
 }
 
-static __always_inline int deliver_and_forward(struct __sk_buff *skb, struct packet *p,
-					       struct flow_state *state, const struct rule *rule,
-					       const struct node *node, struct passage *way)
+/* Chooses the packet's outputs, unless it has to wait. */
+static __always_inline void route(struct __sk_buff *skb, const struct packet *p, struct flow_state *state,
+				  const struct rule *rule, const struct node *node, struct passage *way)
 {
-	if (way->deliver && hand_over(skb, p, state, node, rule->local, way->input))
-		way->deliver = false;
-	if (node->mroute && way->deliver && way->fits)
-		way->cache_use = cache_use(p, state, rule, way->outputs);
-	return forward(skb, rule, node, way);
-}
-
-static __always_inline int route(struct __sk_buff *skb, struct packet *p, struct flow_state *state,
-				 const struct rule *rule, const struct node *node,
-				 struct passage *way, __u32 home, const bool relayed)
-{
+	way->outputs = rule->lans & ~way->home;
+	if (!pass_gate(skb, p, state, rule, node))
+		return;
+	bool relayed = way->origin == FROM_MESH;
 	__u32 mesh = relayed ? rule->mesh : rule->entry_mesh;
 
-	if (p->ttl > 1 && p->now < node->lease) {
-		way->outputs = rule->lans & ~home;
-		if (pass_gate(skb, p, state, rule, node) && mesh &&
-		    (!relayed || goes_at_once(skb, p, state, rule, node))) {
-			way->outputs |= mesh;
-			add_to(&state->forwarded, p->segments);
-		}
+	if (mesh && (!relayed || goes_at_once(skb, p, state, rule, node))) {
+		way->outputs |= mesh;
+		add_to(&state->forwarded, p->segments);
 	}
-	if (rule->unicast[0].used)
-		way->marks |= MARK_UNICAST;
-	return deliver_and_forward(skb, p, state, rule, node, way);
 }
 
-static __noinline int from_mesh(struct __sk_buff *skb, struct packet *p, const struct node *node,
-				struct passage *way)
+/* Returns whether the packet goes any further. */
+__noinline int from_mesh(const struct packet *p, struct flow_state *state, const struct rule *rule,
+			 const struct node *node, struct passage *way)
 {
-	__u64 hash = hash_packet(p, node->seed);
-	struct flow_state *state = state_of(p);
-	const struct rule *rule = rule_of(&p->flow);
-
-	if (!state || !rule)
-		return TC_ACT_SHOT;
+	if (!p || !state || !rule || !node || !way)
+		return false;
 	/* Each atomic operation below would wait for its own cache miss, one after the other. */
 	PREFETCH(state->last_packet);
 	PREFETCH(state->origin);
 	PREFETCH(rule->deny);
 
-	bool is_new = !is_copy(p, hash, state, count_hop(p, state));
+	bool is_new = !is_copy(p, way->hash, state, count_hop(p, state));
 
 	if (is_new && (state->last_entered || (node->lans && state->contents)))
 		note_second_way(p, state);
 	if (!is_new || enters_here(p, state)) {
 		if (has_waiters(state))
-			count_later_copy(p, hash);
+			count_later_copy(p, way->hash);
 		announce(p, state);
-		return drop_duplicate(state);
+		return refuse_duplicate(state);
 	}
 	accept(p, state, FROM_MESH, way->id);
 	if (rule->deny)
-		return TC_ACT_SHOT;
+		return false;
 
 	/* On a LAN that another gateway serves, its hosts are heard first hand, and other sources a
 	 * second time.
 	 */
-	__u32 home = home_of(p, state);
-
-	way->deliver = !home && !(node->standby && rule->local && delivered_before(p, node));
+	way->home = home_of(p, state);
+	way->deliver = !way->home && !(node->standby && rule->local && delivered_before(p, node));
 	way->marks = MARK_PACE;
-	return route(skb, p, state, rule, node, way, home, true);
+	way->origin = FROM_MESH;
+	return true;
 }
 
-static __noinline int from_lan(struct __sk_buff *skb, struct packet *p, const struct node *node,
-			       struct passage *way, const struct interface *interface)
+/* Returns whether the packet goes any further. */
+static __always_inline bool from_lan(struct __sk_buff *skb, struct packet *p, struct flow_state *state,
+				     const struct rule *rule, const struct node *node, struct passage *way,
+				     const struct interface *interface)
 {
-	struct flow_state *state = state_of(p);
-	const struct rule *rule = rule_of(&p->flow);
-
-	if (!state || !rule)
-		return pass_up(skb, node);
 	way->deliver = true;
 	announce(p, state);
 	if (is_standby(interface, p->v6, p->now)) {
 		if (source_mac(p) != (p->v6 ? interface->gateway[1] : interface->gateway[0]))
 			set_aside(p, state, ASIDE_STANDBY);
 		else if (enters_here(p, state) || (rule->local && delivered_before(p, node)))
-			return drop_duplicate(state);
+			return refuse_duplicate(state);
 	} else if (p->routable && has_link_local_source(p)) {
 		set_aside(p, state, ASIDE_OFF_SUBNET);
 	} else if (is_from_host(p, state, node, rule->ttl)) {
 		stamp(skb, p, state, node->first_slice, rule->ttl);
 		remember(p, state, node);
 		accept(p, state, FROM_LAN, way->id);
-		return route(skb, p, state, rule, node, way, way->input, false);
+		way->home = way->input;
+		way->origin = FROM_LAN;
 	} else {
-		return drop_duplicate(state);
+		return refuse_duplicate(state);
 	}
-	return deliver_and_forward(skb, p, state, rule, node, way);
+	return true;
+}
+
+/* As blur(), for both. */
+__noinline int blur_passage(struct packet *p, struct passage *way)
+{
+	asm volatile("" : : "r"(p), "r"(way) : "memory");
+	return 0;
+}
+
+static __noinline int take_in(struct __sk_buff *skb, struct packet *p, const struct node *node,
+			      struct passage *way, const struct interface *interface)
+{
+	if (!interface->lan)
+		way->hash = hash_packet(p, node->seed);
+
+	struct flow_state *state = state_of(p);
+	const struct rule *rule = rule_of(&p->flow);
+
+	if (!state || !rule)
+		return interface->lan ? pass_up(skb, node) : TC_ACT_SHOT;
+	if (interface->lan ? !from_lan(skb, p, state, rule, node, way, interface)
+			   : !from_mesh(p, state, rule, node, way))
+		return TC_ACT_SHOT;
+	blur_passage(p, way);
+	if (way->origin && p->ttl > 1 && p->now < node->lease)
+		route(skb, p, state, rule, node, way);
+	if (rule->unicast[0].used)
+		way->marks |= MARK_UNICAST;
+	blur_passage(p, way);
+	if (way->deliver && hand_over(skb, p, state, node, rule->local, way->input))
+		way->deliver = false;
+	if (node->mroute && way->deliver && way->fits)
+		way->cache_use = cache_use(p, state, rule, way->outputs);
+	blur_passage(p, way);
+	return forward(skb, rule, node, way);
 }
 
 /* A packet that an application here sent, or another multicast router forwarded. */
@@ -307,9 +326,7 @@ int odmrpd_ingress(struct __sk_buff *skb)
 	};
 
 	p.now = bpf_ktime_get_ns();
-	if (interface->lan)
-		return from_lan(skb, &p, node, &way, interface);
-	return from_mesh(skb, &p, node, &way);
+	return take_in(skb, &p, node, &way, interface);
 }
 
 /* Whether the program carries a packet between the ports of a bridge, so that the bridge must not. */

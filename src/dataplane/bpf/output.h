@@ -159,23 +159,34 @@ static __always_inline void pace(struct __sk_buff *skb, const struct flow *flow,
 	skb->tstamp = state->departure;
 }
 
+/* Copies the next of the rule's neighbours on this interface, from `start` on. Returns the place
+ * after it, or zero if there is none.
+ */
+__noinline int next_neighbor(const struct rule *rule, __u32 interface, __u32 start, struct next_hop *found)
+{
+	if (!rule || !found)
+		return 0;
+	for (__u32 i = 0; i < MAX_UNICAST; i++) {
+		if (i >= start && rule->unicast[i].used && rule->unicast[i].interface == interface) {
+			*found = rule->unicast[i];
+			return i + 1;
+		}
+	}
+	return 0;
+}
+
 /* Addresses the frame to the rule's neighbours on this interface: clones for all but the last. */
 static __noinline int address_to_neighbors(struct __sk_buff *skb, const struct rule *rule, __u32 interface,
 					   __u32 marks)
 {
-	__u32 priority = skb->priority;
-	bool addressed = false;
+	struct next_hop hop __attribute__((aligned(8))) = {};
+	__u32 priority = skb->priority, place = 0;
 
 	skb->priority = MARK | MARK_ADDRESSED | (marks & MARK_PACE);
-	for (int i = 0; i < MAX_UNICAST; i++) {
-		struct next_hop hop = rule->unicast[i];
-
-		if (!hop.used || hop.interface != interface)
-			continue;
-		if (addressed)
+	for (int i = 0; i < MAX_UNICAST && (place = next_neighbor(rule, interface, place, &hop)); i++) {
+		if (i)
 			bpf_clone_redirect(skb, skb->ifindex, 0);
 		bpf_skb_store_bytes(skb, 0, hop.mac, ETH_ALEN, BPF_F_RECOMPUTE_CSUM);
-		addressed = true;
 	}
 	skb->priority = priority;
 	return 0;
