@@ -186,6 +186,8 @@ fn an_echo_before_the_original(mesh: &Mesh) -> Result {
     mesh.node(3).run("tc qdisc del dev wlan0 clsact")?;
     source.restart()?;
     mesh.connect(0, 3)?;
+    // The others are to take it for a late copy, which must not cost the packets that follow it.
+    std::thread::sleep(std::time::Duration::from_secs(2));
     relay.send(&echo)?;
     wait_until(PATIENCE, || {
         Ok(entry(source, "flows", GROUP_V4)?["origin"] == "mesh")

@@ -24,8 +24,10 @@
 #define LATE_NS (2 * SECOND)
 /* No queue is this long. An entry that is older says nothing, whoever sends the packet. */
 #define OLDEST_NS (300 * SECOND)
-/* After a late copy, so many packets from the same sender are taken for copies that the sieve has lost. */
+/* After late copies, so many packets from the same sender are taken for copies that the sieve has lost. */
 #define LATE_RUN 8
+/* In place of that count, after only one: it may have been a stray, and not the head of a queue. */
+#define LATE_ONCE 0xff
 
 struct bucket {
 	struct bpf_spin_lock lock;
@@ -195,7 +197,7 @@ static __always_inline void remember(const struct packet *p, const struct flow_s
 
 /* Whether a packet from the flow's neighbour number `hop` is a copy.
  *
- * A queue keeps its order, so a neighbour that has just sent a late copy is likely to send another.
+ * A queue keeps its order, so a neighbour that has just sent late copies is likely to send another.
  */
 __noinline int is_copy(const struct packet *p, __u64 hash, struct flow_state *state, __u64 hop)
 {
@@ -204,12 +206,15 @@ __noinline int is_copy(const struct packet *p, __u64 hash, struct flow_state *st
 	__u8 *lateness = &state->lateness[hop % MAX_HOPS];
 	enum sighting sighting = look_up(p, hash, state, !state->repeats || *lateness ? TRUSTING_OLD : PLAINLY);
 
-	if (sighting == UNSEEN && *lateness) {
+	if (sighting == UNSEEN && *lateness && *lateness != LATE_ONCE) {
 		*lateness -= 1;
 		return true;
 	}
 	state->repeats |= sighting == REPEATED;
-	*lateness = sighting == SEEN_LATE || (sighting == SEEN_BEYOND_REACH && *lateness) ? LATE_RUN : 0;
+	if (*lateness)
+		*lateness = sighting >= SEEN_LATE ? LATE_RUN : 0;
+	else if (sighting == SEEN_LATE)
+		*lateness = LATE_ONCE;
 	return sighting >= SEEN;
 }
 
