@@ -15,11 +15,14 @@ use crate::diagnostics::topology::Topology;
 use crate::diagnostics::trace::Trace;
 use crate::diagnostics::{Port, Task};
 use crate::host;
-use crate::protocol::{Flow, Time};
+use crate::protocol::{Bucket, Flow, Time};
 use crate::wire::diagnostic::Topic;
 
 /// A request that has to wait longer for its turn could not be answered before its caller gives up.
 const LONGEST_WAIT: Duration = Duration::from_secs(4);
+/// Anyone in range can make addresses clash, so the log names one in this time, after a burst.
+const CLASH_LINE_COST: Duration = Duration::from_secs(15);
+const CLASH_LINE_BURST: Duration = Duration::from_secs(60);
 
 type Reply = oneshot::Sender<String>;
 
@@ -30,8 +33,9 @@ pub struct Inquiries {
     /// These two are by the number of their survey.
     running: BTreeMap<u32, Reply>,
     baselines: BTreeMap<u32, Baseline>,
-    /// The addresses that the log has named.
-    clashes: Vec<IpAddr>,
+    /// The clashing addresses that the log has named.
+    logged: Vec<IpAddr>,
+    log_lines: Bucket,
 }
 
 impl Inquiries {
@@ -138,13 +142,18 @@ impl Daemon {
             self.diagnostics.note_clash(now, flow.source);
         }
         let clashes = Vec::from_iter(self.diagnostics.clashes.addresses(now));
-        for &address in clashes
-            .iter()
-            .filter(|one| !self.inquiries.clashes.contains(one))
-        {
-            tracing::warn!(%address, code = "address-clash", "two machines in the mesh use one address, so packets are lost; {}", why::CLASH_CURE);
+        let Inquiries {
+            logged, log_lines, ..
+        } = &mut self.inquiries;
+        logged.retain(|address| clashes.contains(address));
+        for address in clashes {
+            if !logged.contains(&address) && log_lines.spend(now, CLASH_LINE_COST, CLASH_LINE_BURST)
+            {
+                logged.push(address);
+                let cure = why::CLASH_CURE;
+                tracing::warn!(%address, code = "address-clash", "two machines in the mesh use one address, so packets are lost; {cure}");
+            }
         }
-        self.inquiries.clashes = clashes;
         if let Some(second) = self.second_gateways(now).first()
             && self.log.admit(now, "second-gateway").is_some()
         {
