@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use super::net::*;
 use crate::protocol::*;
+use crate::wire::Message;
 
 const ADAPTIVE: &str = "variant = 'adaptive'";
 
@@ -233,6 +234,26 @@ fn older_nodes_are_served_and_serve_even_if_they_send_no_hellos() {
             report(&mut net, 4);
             assert_eq!(net.hosts[4].received, 4, "{older} at {place}");
         }
+    }
+}
+
+#[test]
+fn a_query_crosses_an_older_node_that_has_only_just_started() {
+    for age in 0..400 {
+        let mut net = Net::line(4, ADAPTIVE);
+        net.restart(0, "variant = 'odmrp'");
+        net.restart(2, "variant = 'odmrp'");
+        net.join(3);
+        net.run(ms(age));
+        net.send(0, flow(0));
+        net.run(ms(450));
+        assert_eq!(net.stats(2).queries_relayed, 1, "at {age} ms");
+        // In the first release, an offer that follows the query closely takes its place.
+        let hop_limits = sent_by(&net, 1).filter_map(|sent| match sent {
+            Message::JoinQuery(query) => Some(query.hop_limit),
+            _ => None,
+        });
+        assert!(hop_limits.last() > Some(1), "at {age} ms");
     }
 }
 

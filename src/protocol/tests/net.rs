@@ -10,6 +10,8 @@ use rand_chacha::ChaCha8Rng;
 
 use crate::config::Document;
 use crate::protocol::*;
+use crate::wire::Message;
+use crate::wire::tests::read_all;
 
 pub const GROUP: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(239, 1, 1, 1));
 pub const WLAN: InterfaceId = InterfaceId(0);
@@ -42,6 +44,10 @@ pub fn settings(toml: &str) -> Settings {
         .parse_with_router::<toml::Table>(&[])
         .unwrap()
         .1
+}
+
+pub fn sent_by(net: &Net, node: usize) -> impl Iterator<Item = Message> {
+    (net.hosts[node].sent.iter()).flat_map(|bytes| read_all(bytes).unwrap())
 }
 
 pub struct Host {

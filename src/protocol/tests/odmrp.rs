@@ -1,5 +1,7 @@
 use super::net::*;
 use crate::protocol::*;
+use crate::wire::tests::packet;
+use crate::wire::{JoinQuery, Sequence, Session};
 
 const QUIET: &str = "variant = 'odmrp'\nhello-interval = '0s'";
 
@@ -51,6 +53,26 @@ fn a_forwarder_lasts_nine_seconds_after_its_last_reply() {
     assert_eq!(net.relays(0), [1]);
     net.stream(&[0], ms(500));
     assert!(net.relays(0).is_empty());
+}
+
+#[test]
+fn an_offer_does_not_keep_the_query_before_it_from_being_passed_on() {
+    let mut net = Net::line(3, QUIET);
+    let session = Session {
+        originator: address(0),
+        source: address(0),
+        group: GROUP,
+        sequence: Sequence(1),
+    };
+    for hop_limit in [9, 1] {
+        let (from, bytes) = (
+            link(0),
+            &packet(&[JoinQuery::new(session, hop_limit).into()]),
+        );
+        net.tell(1, Event::Datagram { from, bytes });
+    }
+    net.run(ms(100));
+    assert_eq!(net.upstream(2, 0), 1);
 }
 
 #[test]

@@ -181,9 +181,11 @@ impl Observer for Offers {
     }
 
     /// A neighbour that has just started would otherwise wait for the next query, which may be far off.
+    /// The present one gets time to spread first: in the first release, an offer would take its place.
     fn on_link(&mut self, cx: &mut Context<'_>, link: Link, change: LinkChange) -> Option<Step> {
         if change == LinkChange::Started && cx.route().upstream != Some(link) {
-            self.schedule(cx, Duration::ZERO);
+            let spread_at = cx.route().heard_at + cx.node.settings.first_packet_wait;
+            self.schedule(cx, spread_at - cx.node.now);
         }
         None
     }

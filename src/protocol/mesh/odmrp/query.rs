@@ -171,6 +171,10 @@ impl Context<'_> {
         }
         if let Some(old) = self.route.candidate_mut(new.link) {
             new.acknowledged = old.acknowledged;
+            // An offer that follows the query must not end its flood.
+            if !old.carried {
+                new.query.hop_limit = new.query.hop_limit.max(old.query.hop_limit);
+            }
             *old = new;
             return;
         }

@@ -10,17 +10,13 @@ use proptest::prelude::*;
 use super::net::*;
 use crate::protocol::*;
 use crate::wire::Message;
-use crate::wire::tests::{message, packet, read_all, seeded};
+use crate::wire::tests::{message, packet, seeded};
 
 const MAODV: &str = "variant = 'maodv'\n";
 const EMCR: &str = "variant = 'emcr'\n";
 
 fn node_of(link: Link) -> usize {
     (0..).find(|&node| address(node) == link.address).unwrap()
-}
-
-fn sent_by(net: &Net, node: usize) -> impl Iterator<Item = Message> {
-    (net.hosts[node].sent.iter()).flat_map(|bytes| read_all(bytes).unwrap())
 }
 
 fn set_readings(net: &mut Net, node: usize, battery: f64, kilobits: u64) {
