@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use super::map::{LINK_HEADINGS, NODE_HEADINGS, link_row, node_row, summary};
 use super::map_layout::{Point, lay_out};
+use super::map_rows::{LINK_HEADINGS, NODE_HEADINGS, link_row, node_row, summary};
 use crate::diagnostics::map::{Map, Node, Role};
 use crate::html::escape;
 

@@ -8,6 +8,7 @@ mod keygen;
 mod map;
 mod map_layout;
 pub mod map_page;
+mod map_rows;
 mod run;
 mod show;
 #[cfg(feature = "sim")]

@@ -182,13 +182,7 @@ impl DataPath {
         };
         // The program queues new packets for as long as it takes one to be held.
         rule.released = (tracked.released).wrapping_sub(tracked.departing.is_some().into());
-        let mut entry = tracked.entry_for(&rule);
-        if let Some(entry) = entry
-            .as_mut()
-            .filter(|_| self.node.mroute == 0 || rule.link_local != 0)
-        {
-            entry.outputs = InterfaceSet::NONE;
-        }
+        let entry = tracked.entry_for(&rule, self.node.mroute != 0);
         let entry = entry.filter(|entry| self.ports.contains_key(&entry.input));
         let cached = if entry == tracked.entry {
             tracked.cached
@@ -224,7 +218,7 @@ impl DataPath {
 
 impl Tracked {
     /// Even a flow that goes nowhere has an entry, or the kernel would queue its packets.
-    fn entry_for(&self, rule: &Rule) -> Option<Entry> {
+    fn entry_for(&self, rule: &Rule, uses_cache: bool) -> Option<Entry> {
         let state = self
             .state
             .as_ref()
@@ -236,6 +230,7 @@ impl Tracked {
             _ => 0,
         };
         let outputs = match state.origin {
+            _ if !uses_cache || rule.link_local != 0 => 0,
             // The cache would see a local packet before it is stamped, and a filtered one never.
             _ if self.rp_filtered.is_some() => 0,
             abi::FROM_LOCAL => 0,
