@@ -8,7 +8,8 @@ use super::engine::{Engine, HelloExtras};
 use super::mesh::Need;
 use super::neighbors::{CROWD, select_relays};
 use super::node::{Node, kilobits, percent};
-use super::{InterfaceId, Settings, Time};
+use super::spare_hellos::SpareHellos;
+use super::{Flow, FlowCounters, InterfaceId, Settings, Time};
 use crate::wire::{Hello, LinkState, Message, Sequence};
 
 /// So many Hellos go in quick succession at the start, which is as many as links, two-hop neighbours
@@ -23,6 +24,8 @@ const JITTER_PARTS: u32 = 4;
 const RESERVED: usize = 340;
 /// Hellos take at most this part of a node's budget for control packets.
 const BUDGET_PART: f64 = 0.5;
+/// The budget spaces them no further than this, so that their validity still fits its field.
+const LONGEST_PERIOD: Duration = Duration::from_secs(100);
 /// Octets of IPv4 and UDP header round a Hello.
 const USUAL_HEADERS: usize = 29;
 /// An early Hello waits up to this many query jitters, since the neighbours are likely to send theirs too.
@@ -36,6 +39,8 @@ pub struct HelloSender {
     /// The length of the last Hello.
     length: usize,
     sequence: Sequence,
+    selects_relays: bool,
+    spare: SpareHellos,
 }
 
 impl HelloSender {
@@ -45,13 +50,19 @@ impl HelloSender {
         if self.due.is_none() {
             self.sequence = Sequence(node.rng.random());
         }
-        self.sent = 0;
+        (self.sent, self.spare) = (0, SpareHellos::default());
         self.due = (!interval.is_zero() && !node.interfaces.is_empty())
             .then(|| node.now + node.jitter(interval / (2 * QUICK_PARTS)));
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
         self.due
+    }
+
+    pub fn on_counters(&mut self, node: &Node, flow: Flow, counters: &FlowCounters) {
+        if node.settings.needs(Need::SpareHellos) {
+            self.spare.on_counters(node, flow, counters);
+        }
     }
 
     /// Sends a Hello if it is due, or if it nearly is and can share a packet that is leaving anyway.
@@ -70,35 +81,45 @@ impl HelloSender {
         } else {
             Duration::ZERO
         };
+        if may_share {
+            self.spare.on_packet();
+        }
         let Some(due) = self.due.filter(|&due| due <= node.now + early) else {
+            if may_share && self.spare.is_owed() {
+                let extras = engine.prepare_hello(node);
+                self.send(node, &extras);
+            }
             return;
         };
 
         self.sent = self.sent.saturating_add(1);
-        self.sent_at = node.now;
         node.neighbors.update_change_ratio();
         node.neighbors.update_channel();
         let extras = engine.prepare_hello(node);
-        let (stretch, validity) = self.pace(node, extras.stretch);
-        self.sequence = self.sequence.next();
         let period = if self.sent < QUICK_START {
             interval / QUICK_PARTS
         } else {
-            interval.mul_f64(stretch)
+            interval.mul_f64(self.pace(node, extras.stretch).0)
         };
         self.due = Some(due.max(node.now) + (period - node.jitter(period / JITTER_PARTS)));
+        self.selects_relays = self.sent >= QUICK_START && choose_relays(node);
+        let spares = self.sent > QUICK_START && node.settings.needs(Need::SpareHellos);
+        if !spares || self.spare.end_cycle(node) || may_share && self.spare.is_owed() {
+            self.send(node, &extras);
+        }
+    }
 
-        let selects_relays = self.sent >= QUICK_START && choose_relays(node);
+    fn send(&mut self, node: &mut Node, extras: &HelloExtras) {
+        let (_, validity) = self.pace(node, extras.stretch);
+        (self.sequence, self.sent_at) = (self.sequence.next(), node.now);
         for id in node.interfaces.keys().copied().collect::<Vec<_>>() {
-            let hello = Hello {
-                validity,
-                selects_relays,
-                ..self.hello(node, id, &extras)
-            };
-            let bytes = Message::from(hello).write();
+            let bytes = Message::from(self.hello(node, id, extras, validity)).write();
             self.length = bytes.len();
             node.outbox.push((id, bytes));
             node.stats.hellos_sent += 1;
+        }
+        if node.settings.needs(Need::SpareHellos) {
+            self.spare.on_hello_sent(node);
         }
     }
 
@@ -111,14 +132,21 @@ impl HelloSender {
             return (crowding(node).min(fits_timeout).max(1.0), timeout);
         };
         let cost = node.control_cost(self.length + USUAL_HEADERS);
-        let stretch = wanted.max(cost.div_duration_f64(interval) / BUDGET_PART);
+        let affordable = cost.div_f64(BUDGET_PART).min(LONGEST_PERIOD);
+        let stretch = wanted.max(affordable.div_duration_f64(interval));
         match settings.neighbor_timeout {
             Some(_) => (stretch.min(fits_timeout).max(1.0), timeout),
             None => (stretch, timeout.mul_f64(stretch)),
         }
     }
 
-    fn hello(&self, node: &Node, id: InterfaceId, extras: &HelloExtras) -> Hello {
+    fn hello(
+        &self,
+        node: &Node,
+        id: InterfaceId,
+        extras: &HelloExtras,
+        validity: Duration,
+    ) -> Hello {
         let interface = node.interfaces[&id];
         let address_size = if interface.address.is_ipv4() { 4 } else { 16 };
         // An address has one or two octets of link state, and a group three of interest.
@@ -159,9 +187,9 @@ impl HelloSender {
         Hello {
             originator: node.identity().unwrap_or(interface.identity),
             sequence: self.sequence,
-            validity: node.settings.neighbor_timeout(),
+            validity,
             protocol: node.settings.variant.engine().protocol(),
-            selects_relays: false,
+            selects_relays: self.selects_relays,
             partial: count > room,
             starting: self.sent < QUICK_START,
             battery: node.readings.battery.map(percent),

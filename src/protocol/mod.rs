@@ -22,6 +22,7 @@ mod second_look;
 mod settings;
 mod smf;
 mod snapshot;
+mod spare_hellos;
 mod stack;
 #[cfg(test)]
 mod tests;

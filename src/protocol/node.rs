@@ -11,8 +11,8 @@ use super::control_budget::ControlBudget;
 use super::load::Load;
 use super::neighbors::{Neighbors, broadcast_airtime};
 use super::{
-    Action, Backbone, BitRate, Family, Flow, Forwarding, HostReadings, InterfaceId, Link, Notice,
-    Settings, SourceFilter, Statistics, Time, is_routable_group,
+    Action, Backbone, BitRate, Family, Flow, Forwarding, Gate, HostReadings, InterfaceId, Link,
+    Notice, Settings, SourceFilter, Statistics, Time, is_routable_group,
 };
 use crate::wire::Message;
 
@@ -248,6 +248,16 @@ impl Node {
             self.others_rule.clone_from(&rule);
             (self.actions).push_back(Action::ForwardOthers(self.family, rule));
         }
+    }
+
+    /// Whether the data path sends the flow's packets in broadcasts, on every interface.
+    pub(super) fn broadcasts(&self, flow: Flow) -> bool {
+        let rule = (self.flow_rules.get(&flow)).or(self.group_rules.get(&flow.group));
+        rule.is_some_and(|rule| {
+            rule.gate == Gate::Open
+                && rule.unicast.is_empty()
+                && (self.interfaces.keys()).all(|id| rule.interfaces.contains(*id))
+        })
     }
 
     pub fn forwards_others(&self) -> bool {

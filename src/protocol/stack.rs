@@ -154,6 +154,7 @@ impl Stack {
     }
 
     fn on_counters(&mut self, flow: Flow, counters: &FlowCounters) {
+        self.hellos.on_counters(&self.node, flow, counters);
         for hop in &counters.hops {
             if let Some(neighbor) = self.node.neighbors.get_mut(hop.link) {
                 neighbor.last_heard = neighbor.last_heard.max(hop.last_copy.min(self.node.now));

@@ -25,6 +25,8 @@ pub enum Need {
     Paths,
     /// A neighbour outlasts more lost Hellos, because losing it stops its packets at once.
     LastingNeighbors,
+    /// A Hello is sent only after a cycle in which the node has broadcast nothing else.
+    SpareHellos,
 }
 
 /// A mechanism that implements the trait `T`.

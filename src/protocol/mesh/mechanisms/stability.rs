@@ -12,7 +12,11 @@ use crate::protocol::settings::check::{Checked, span, within};
 use crate::wire::JoinQuery;
 
 pub const STABLE: Mechanism<dyn UpstreamChoice> = Mechanism {
-    needs: &[Need::Paths, Need::Hellos("stability is measured")],
+    needs: &[
+        Need::Paths,
+        Need::Hellos("stability is measured"),
+        Need::SpareHellos,
+    ],
     duty: |_| Some(Box::new(MultiplyStability)),
     check,
     ..Mechanism::named("stable", |settings| Box::new(Stable(settings.ncr.clone())))

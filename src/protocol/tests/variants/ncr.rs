@@ -37,6 +37,25 @@ fn a_longer_path_is_taken_round_a_node_whose_neighbours_change() {
 }
 
 #[test]
+fn a_hello_follows_only_a_cycle_without_broadcasts() {
+    let mut net = streaming(3, &[(0, 1), (1, 2)], 2, NCR);
+    let before = [0, 1, 2].map(|node| net.stats(node).hellos_sent);
+    assert_eq!(lost(&mut net, 2, 10_000), 0);
+    let [source, relay, member] = [0, 1, 2].map(|node| net.stats(node).hellos_sent - before[node]);
+    assert_eq!([source, relay], [0, 0]);
+    assert!((10..=13).contains(&member), "{member}");
+    assert_eq!(net.snapshot(2).neighbors[0].symmetric, Some(true));
+}
+
+#[test]
+fn a_relay_that_sends_no_hellos_still_tells_a_newcomer_that_it_hears_it() {
+    let mut net = streaming(4, &[(0, 1), (1, 2)], 2, "variant = 'ncr'");
+    net.connect(1, 3);
+    net.stream(&[0], ms(6000));
+    assert_eq!(net.snapshot(3).neighbors[0].symmetric, Some(true));
+}
+
+#[test]
 fn paths_that_share_a_node_are_not_backups_and_backups_carry_nothing() {
     // The ways through 2 and 3 both pass 1.
     let pairs = [(0, 1), (1, 2), (1, 3), (2, 5), (3, 5), (0, 4), (4, 5)];
