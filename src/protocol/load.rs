@@ -37,6 +37,11 @@ impl Load {
         self.counted_by(now) / MEMORY.as_secs_f64()
     }
 
+    /// The same for packets that began to come only `age` ago, and so have yet to fill the average.
+    pub fn share_at_age(&self, now: Time, age: Duration) -> f64 {
+        self.share(now) / -(-age.div_duration_f64(MEMORY)).exp_m1()
+    }
+
     /// The part of `busy` that is not due to the packets which `own` has counted.
     pub fn busy_besides(&self, own: &Self, now: Time) -> f64 {
         let own_part = own.share(now) / self.share(now).max(f64::MIN_POSITIVE);

@@ -167,11 +167,17 @@ impl Stack {
         let Some(neighbor) = self.node.neighbors.get_mut(link) else {
             return;
         };
+        let prediction = &self.node.settings.prediction;
         neighbor.reading = reading;
         if let Some(signal) = reading.signal {
-            neighbor
-                .signal
-                .record(self.node.now, signal, self.node.settings.prediction.window);
+            (neighbor.signal).record(self.node.now, signal, prediction.window);
+        }
+        if let Some(rate) = reading.bit_rate {
+            let edge = f64::from(prediction.threshold.0);
+            let margin = reading.signal.map(|signal| f64::from(signal.0) - edge);
+            self.node.neighbors.rates.note(rate.as_f64() / 1e6, margin);
+        }
+        if reading.signal.is_some() {
             self.engine
                 .on_link(&mut self.node, link, LinkChange::Signal);
         }

@@ -7,7 +7,7 @@ use super::fields::{Role, Value};
 use super::rfc5444::{Malformed, Message, MessageWriter};
 
 /// The same type in both messages.
-pub(super) const BRANCH_TIME: u8 = 142;
+const BRANCH_TIME: u8 = 142;
 const TICK: Duration = Duration::from_micros(100);
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::branch::{BRANCH_TIME, Branch};
+use super::branch::Branch;
 use super::fields::{Role, Session};
 use super::rfc5444::{Malformed, Message};
 
@@ -21,6 +21,7 @@ const NEW_FORWARDERS: u8 = 138;
 const STABILITY: u8 = 139;
 const BANDWIDTH: u8 = 140;
 const COST: u8 = 141;
+const HEAVY: u8 = 143;
 
 /// Octets of unknown TLVs that a relay passes on.
 const MAX_UNKNOWN: usize = 64;
@@ -39,6 +40,8 @@ pub struct JoinQuery {
     pub unfiltered: bool,
     /// Receivers put their count of packets in the reply.
     pub wants_counts: bool,
+    /// The flow sends more than the backbone may carry.
+    pub heavy: bool,
     pub fuzzy: Option<FuzzyFields>,
     /// FNCount: nodes on the path that are not forwarders yet.
     pub new_forwarders: Option<u8>,
@@ -83,6 +86,7 @@ impl JoinQuery {
             triggered: false,
             unfiltered: false,
             wants_counts: false,
+            heavy: false,
             fuzzy: None,
             new_forwarders: None,
             stability: None,
@@ -125,9 +129,9 @@ impl JoinQuery {
             }),
         };
         let mut octets = 0;
-        let unknown = message.tlvs.filter(|tlv| {
-            tlv.extension != 0 || !(MEMBERSHIP_TIME..=BRANCH_TIME).contains(&tlv.kind)
-        });
+        let unknown = message
+            .tlvs
+            .filter(|tlv| tlv.extension != 0 || !(MEMBERSHIP_TIME..=HEAVY).contains(&tlv.kind));
         let unknown = unknown.take_while(|tlv| {
             // Counting each as 16 octets or more also bounds how many there are.
             octets += (tlv.value.len() + 4).max(16);
@@ -141,6 +145,7 @@ impl JoinQuery {
             triggered: message.flag(TRIGGERED),
             unfiltered: message.flag(UNFILTERED),
             wants_counts: message.flag(WANTS_COUNTS),
+            heavy: message.flag(HEAVY),
             fuzzy,
             new_forwarders: message.field(NEW_FORWARDERS)?,
             stability: message.field(STABILITY)?,
@@ -174,6 +179,7 @@ impl JoinQuery {
         writer.field(STABILITY, self.stability);
         writer.field(BANDWIDTH, self.bandwidth);
         writer.field(COST, self.cost);
+        writer.flag(HEAVY, self.heavy);
 
         for (kind, extension, value) in &self.unknown {
             writer.tlv(*kind, *extension, value);

@@ -126,7 +126,12 @@ impl Adaptive {
         }
     }
 
+    /// A flow that is too heavy for the backbone gets none: its broadcasts would crowd out both the
+    /// repair and the rest of the tree.
     fn ask_for_detour(&mut self, node: &mut Node, flow: Flow, suspects: &[Link]) {
+        if self.mesh.tree(flow).is_some_and(|tree| tree.is_heavy) {
+            return;
+        }
         node.stats.detours += 1;
         if let Some(detour) = message(node, flow) {
             let suspects = suspects.iter().map(|link| link.address).collect();
@@ -165,6 +170,9 @@ impl Adaptive {
         let has_route = originator.is_some();
         if detour.lacks_route {
             self.mesh.introduce(node, flow, from);
+        }
+        if !detour.ends_tree && self.mesh.tree(flow).is_some_and(|tree| tree.is_heavy) {
+            return;
         }
         let Some(state) = self.state_of(node, flow) else {
             return;

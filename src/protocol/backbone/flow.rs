@@ -18,6 +18,9 @@ const LEASE: f64 = 1.25;
 /// A relay of a tree starts to use it this part of `first-packet-wait` early. It heard the query after
 /// the source sent it, and the source's held packets must not meet the backbone's budget here.
 const RELAY_LEAD: f64 = 0.2;
+/// The source of a heavy flow holds its packets for the tree. The other nodes leave the backbone this
+/// part of `first-packet-wait` after they hear of that, which lets the packets on their way arrive.
+const HEAVY_LAG: f64 = 0.2;
 /// A new flow goes to every neighbour for this long, since any of them may have only just joined.
 const NEW_FLOW: Duration = Duration::from_millis(300);
 /// It stops sooner once its packets add up to this many µs of broadcasts. A heavy flow would otherwise
@@ -64,16 +67,18 @@ impl FlowState {
             node.settings.first_packet_wait,
         );
         let intervals = (node.settings.membership_time(interval)).div_duration_f64(interval);
-        // Over a lossy link, a query that has not come was most likely lost.
-        let lease = match links::is_lossy(node, tree.asked) {
+        // Over a lossy link, a query that has not come was most likely lost. For a heavy flow the
+        // backbone is no safe way.
+        let lease = match tree.is_heavy || links::is_lossy(node, tree.asked) {
             true => tree.membership_time,
             false => tree.membership_time.mul_f64(LEASE / intervals) + wait,
         };
         let lead = if tree.rule.is_some() { RELAY_LEAD } else { 0.0 };
-        Some([
-            self.tree_since? + wait.mul_f64(1.0 - lead),
-            tree.heard_at + lease,
-        ])
+        let mut start = self.tree_since? + wait.mul_f64(1.0 - lead);
+        if tree.is_heavy {
+            start = start.min(tree.heard_at + wait.mul_f64(HEAVY_LAG));
+        }
+        Some([start, tree.heard_at + lease])
     }
 
     fn follow(&mut self, node: &Node, tree: Option<&TreeState>) {
@@ -131,8 +136,10 @@ impl FlowState {
                 let shut = Forwarding::broadcast(Gate::Shut, InterfaceSet::NONE, Duration::ZERO);
                 tree.rule.clone().or(Some(shut))
             }
-            // What is over the budget waits for the tree.
-            (_, Some(tree)) if tree.is_released == Some(false) => None,
+            // What is over the budget waits for the tree, and so does all of a heavy flow.
+            (_, Some(tree)) if tree.is_released == Some(false) => {
+                tree.rule.clone().filter(|_| tree.is_heavy)
+            }
             (Stage::Detour, _) => for_everyone,
             // Its downstream neighbours may be neither listeners nor relays of the backbone.
             (_, Some(tree)) if tree.rule.is_some() => for_everyone,

@@ -39,7 +39,7 @@ const NEWS_REPEAT: Duration = Duration::from_millis(200);
 /// Doubted links that are kept. More would take a neighbourhood in which everything breaks at once.
 const MAX_DOUBTS: usize = 256;
 /// The part of `backbone-share` that one flow may take.
-const FLOW_PART: f64 = 2.0 / 3.0;
+pub const FLOW_PART: f64 = 2.0 / 3.0;
 
 #[derive(Default)]
 pub struct Planner {

@@ -27,7 +27,8 @@ const BACKBONE_RELAYS: f64 = 0.3;
 /// A tree has so many links for each node of the mesh, and so many more for each listener.
 const TREE_LINKS: f64 = 0.25;
 const LINKS_PER_LISTENER: f64 = 0.6;
-/// A link takes so many µs for preambles and acknowledgement, and this share of a broadcast's time.
+/// A link takes so many µs for preambles and acknowledgement, and under 802.11a this share of a
+/// broadcast's time.
 const LINK_OVERHEAD: f64 = 120.0;
 const LINK_AIRTIME: f64 = 0.17;
 /// Under fading a tree is of broadcasts: this many for each node, and one more for each listener.
@@ -66,7 +67,8 @@ pub fn saving(node: &Node, size: u64, share: f64) -> f64 {
     let on_tree = if node.is_fading() {
         (FADING_TREE_RELAYS + share) * broadcast
     } else {
-        (TREE_LINKS + LINKS_PER_LISTENER * share) * (LINK_OVERHEAD + LINK_AIRTIME * broadcast)
+        let link = LINK_OVERHEAD + LINK_AIRTIME * broadcast / node.neighbors.rates.speedup();
+        (TREE_LINKS + LINKS_PER_LISTENER * share) * link
     };
     BACKBONE_RELAYS * broadcast - on_tree
 }

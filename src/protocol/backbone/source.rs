@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::flow::FlowState;
+use super::planner::FLOW_PART;
 use super::{Adaptive, links, promotion};
 use crate::protocol::engine::Engine;
 use crate::protocol::node::Node;
@@ -14,6 +15,9 @@ use crate::wire::Session;
 const HEAVY: f64 = 0.15;
 /// One that takes this part would be over its budget there, so it keeps even a tree that breaks.
 const TOO_HEAVY: f64 = 0.6;
+
+/// A new flow's rate is taken over at least this long, so that one burst does not count for too much.
+const LEAST_AGE: Duration = Duration::from_millis(200);
 
 /// A break in a tree is noticed only after a few packets are missed. While signals move by more dB a
 /// second than this, a flow with longer gaps than the second would lose too many.
@@ -28,6 +32,13 @@ impl FlowState {
 
     fn takes_more_than(&self, node: &Node, part: f64) -> bool {
         self.traffic.load.share(node.now) > part * node.settings.adaptive.backbone_share
+    }
+
+    /// Whether it sends more than the backbone may carry of one flow.
+    fn outgrows_backbone(&self, node: &Node) -> bool {
+        let age = (node.now - self.began_at.unwrap_or(node.now)).max(LEAST_AGE);
+        self.traffic.load.share_at_age(node.now, age)
+            > FLOW_PART * node.settings.adaptive.backbone_share
     }
 
     fn wants_tree(&self, node: &Node) -> bool {
@@ -66,7 +77,17 @@ impl Adaptive {
         };
         let saving = promotion::saving(node, state.traffic.packet_size.unwrap_or(0), share);
         state.account.settle(node, new as f64 * saving);
-        match self.mesh.tree(flow).map(|tree| tree.is_released) {
+        let (tree, is_heavy) = (self.mesh.tree(flow), state.outgrows_backbone(node));
+        // While its packets are held, the other nodes count on a heavy flow staying off the backbone.
+        if let Some(tree) = &tree
+            && tree.is_heavy != is_heavy
+            && tree
+                .is_released
+                .is_some_and(|is_released| is_released || is_heavy)
+        {
+            self.mesh.set_heavy(node, flow, is_heavy);
+        }
+        match tree.map(|tree| tree.is_released) {
             None if is_wanted && state.wants_tree(node) => self.build_tree(node, flow),
             Some(Some(true)) if !is_wanted || state.should_end_tree(node) => {
                 self.end_tree(node, flow)

@@ -283,8 +283,8 @@ pub trait Delivery: Observer {
     }
 
     /// How long a reply's acknowledgement is waited for.
-    fn ack_timeout(&self, node: &Node) -> Duration {
-        node.settings.ack_timeout
+    fn ack_timeout(&self, cx: &Context<'_>) -> Duration {
+        cx.node.settings.ack_timeout
     }
 
     /// Whether it depends on a neighbour that the route itself does not know of.

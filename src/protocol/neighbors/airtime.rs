@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::rates::{FASTEST_DSSS, FULL_MARGIN, SLOWEST_OFDM};
 use super::{Channel, Neighbor};
 use crate::protocol::load::Load;
 use crate::protocol::node::Node;
@@ -23,39 +24,19 @@ const STEADY_DISCOUNT: f64 = 10.0;
 const FAILING_MARGIN: f64 = 1.0;
 /// Under fading, the extra attempts of a unicast frame on a link with no margin beyond its rate's.
 const FADING_RETRIES: f64 = 2.0;
-/// In microseconds: 802.11b's long preamble, and 802.11a's with its service bits and tail.
+/// In microseconds: 802.11b's long preamble, then 802.11a's and 802.11n's with their service bits
+/// and tails. Later standards, and further streams, add a few more.
 const DSSS_PREAMBLE: f64 = 192.0;
 const OFDM_PREAMBLE: f64 = 22.0;
-/// In Mb/s: 802.11b's fastest rate, and the fastest at which OFDM acknowledgements are sent.
-const FASTEST_DSSS: f64 = 11.0;
+const HT_PREAMBLE: f64 = 38.0;
+/// The fastest rate at which OFDM acknowledgements are sent, in Mb/s.
 const FASTEST_ACKNOWLEDGEMENT: f64 = 24.0;
 
 /// The octets of 802.11's MAC header, LLC header and checksum, and of an acknowledgement.
 const FRAME_OVERHEAD: f64 = 36.0;
 const ACKNOWLEDGEMENT: f64 = 14.0;
-/// The OFDM rates in Mb/s, by the dB over the edge of range that they need with 3 dB to spare
-/// (IEEE 802.11-2020 table 17-18).
-const RATES: [(f64, f64); 8] = [
-    (3.0, 6.0),
-    (4.0, 9.0),
-    (6.0, 12.0),
-    (8.0, 18.0),
-    (11.0, 24.0),
-    (15.0, 36.0),
-    (19.0, 48.0),
-    (20.0, 54.0),
-];
 
-fn frame(ip_length: u64, megabits: f64, is_dsss: bool) -> f64 {
-    frame_of(ip_length as f64 + FRAME_OVERHEAD, megabits, is_dsss)
-}
-
-fn frame_of(octets: f64, megabits: f64, is_dsss: bool) -> f64 {
-    let preamble = if is_dsss {
-        DSSS_PREAMBLE
-    } else {
-        OFDM_PREAMBLE
-    };
+fn frame(preamble: f64, octets: f64, megabits: f64) -> f64 {
     preamble + 8.0 * octets / megabits
 }
 
@@ -66,7 +47,11 @@ fn broadcast_rate(node: &Node) -> f64 {
 
 pub fn broadcast_airtime(node: &Node, ip_length: u64) -> f64 {
     let megabits = broadcast_rate(node);
-    frame(ip_length, megabits, megabits < RATES[0].1)
+    let preamble = match megabits < SLOWEST_OFDM {
+        true => DSSS_PREAMBLE,
+        false => OFDM_PREAMBLE,
+    };
+    frame(preamble, ip_length as f64 + FRAME_OVERHEAD, megabits)
 }
 
 impl Node {
@@ -131,7 +116,7 @@ impl Neighbor {
     pub fn unicast_cost(&self, node: &Node, ip_length: u64) -> f64 {
         let spare = self
             .margin(node)
-            .map_or(0.0, |margin| (margin - RATES[RATES.len() - 1].0).max(0.0));
+            .map_or(0.0, |margin| (margin - FULL_MARGIN).max(0.0));
         let fades = if node.is_fading() {
             FADING_RETRIES * 10f64.powf(-spare / 10.0)
         } else {
@@ -140,39 +125,26 @@ impl Neighbor {
         self.unicast_airtime(node, ip_length) * (1.0 + fades) / self.delivery(node)
     }
 
-    /// One attempt.
+    /// One attempt, with its acknowledgement. Frames that queue up may be aggregated, and take less.
     pub fn unicast_airtime(&self, node: &Node, ip_length: u64) -> f64 {
-        let by_signal = self.margin(node).map(|margin| {
-            let faster = RATES.partition_point(|(needs, _)| *needs <= margin);
-            match (
-                RATES[faster.saturating_sub(1)],
-                RATES.get(faster).filter(|_| faster > 0),
-            ) {
-                ((from, slow), Some((to, fast))) => {
-                    slow + (fast - slow) * (margin - from) / (to - from)
-                }
-                ((_, rate), None) => rate,
-            }
-        });
-        let base = broadcast_rate(node);
+        let (rates, base) = (&node.neighbors.rates, broadcast_rate(node));
         let read = self.reading.bit_rate.map(|rate| rate.as_f64() / 1e6);
-        let megabits = match (by_signal.filter(|_| base >= RATES[0].1), read) {
-            // Rate control may never have tried this link.
-            (Some(hoped), Some(read)) if read <= base => (hoped * read).sqrt(),
-            (Some(hoped), Some(read)) => hoped.min(read),
-            (hoped, read) => hoped.or(read).unwrap_or(base),
+        let megabits = rates.expected(self.margin(node), read, base);
+        let octets = ip_length as f64 + FRAME_OVERHEAD;
+        if base < SLOWEST_OFDM && megabits <= FASTEST_DSSS {
+            return frame(DSSS_PREAMBLE, octets, megabits)
+                + frame(DSSS_PREAMBLE, ACKNOWLEDGEMENT, base);
         }
-        .max(base);
-        let is_dsss = base < RATES[0].1 && megabits <= FASTEST_DSSS;
-        frame(ip_length, megabits, is_dsss)
-            + frame_of(
+        let preamble = if rates.is_modern {
+            HT_PREAMBLE
+        } else {
+            OFDM_PREAMBLE
+        };
+        frame(preamble, octets, megabits)
+            + frame(
+                OFDM_PREAMBLE,
                 ACKNOWLEDGEMENT,
-                megabits.min(if is_dsss {
-                    base
-                } else {
-                    FASTEST_ACKNOWLEDGEMENT
-                }),
-                is_dsss,
+                megabits.min(FASTEST_ACKNOWLEDGEMENT),
             )
     }
 }

@@ -4,6 +4,7 @@ mod airtime;
 pub mod ecds;
 mod history;
 mod mpr;
+mod rates;
 mod signal;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -213,6 +214,7 @@ pub struct Neighbors {
     channel: Channel,
     /// The dB a second by which the signals of most neighbours move.
     usual_fall: f64,
+    pub rates: rates::Rates,
 }
 
 impl Neighbors {

@@ -274,6 +274,30 @@ fn the_backbone_takes_over_when_the_last_older_node_is_upgraded() {
 }
 
 #[test]
+fn a_flow_too_heavy_for_the_backbone_is_held_for_its_tree_and_gets_no_detour() {
+    // A packet takes 0.8 ms, so the backbone may carry 250 of them a second.
+    for (gap, is_heavy) in [(2, true), (10, false)] {
+        let mut net = settled(Net::diamond(ADAPTIVE), &[3]);
+        let stream = |net: &mut Net, span: u64| {
+            for _ in 0..span / gap {
+                net.send(0, flow(0));
+                net.run(ms(gap));
+            }
+        };
+        stream(&mut net, 300);
+        let gate = net.hosts[0].flows.get(&flow(0)).map(|rule| rule.gate);
+        assert_eq!(gate == Some(Gate::Hold), is_heavy);
+        stream(&mut net, 3700);
+        assert_eq!(net.hosts[3].received as u64, 4000 / gap);
+        let upstream = net.upstream(3, 0);
+        net.cut(upstream, 3);
+        stream(&mut net, 1000);
+        assert_ne!(net.upstream(3, 0), upstream);
+        assert_eq!(net.total().detours == 0, is_heavy, "{gap} ms");
+    }
+}
+
+#[test]
 fn hellos_slow_down_while_nothing_moves() {
     let mut net = settled(Net::line(3, ADAPTIVE), &[]);
     let before = net.stats(1).hellos_sent;

@@ -17,7 +17,6 @@ use crate::protocol::mesh::odmrp::Context;
 use crate::protocol::mesh::strategy::{Commit, Delivery, Join, Observer, Step};
 use crate::protocol::mesh::{Mechanism, Need};
 use crate::protocol::neighbors::broadcast_airtime;
-use crate::protocol::node::Node;
 use crate::protocol::settings::check::{Checked, require};
 use crate::protocol::{ForwardingFlag, Link, Settings, Time, Wait};
 use crate::wire::{Branch, JoinQuery, JoinReply, Service};
@@ -46,6 +45,9 @@ const USUAL_AIRTIME: f64 = 800.0;
 const TIMEOUTS_PER_OVERLOAD: f64 = 4.0;
 /// In `ack-timeout`s. Any longer, and a real break would go unnoticed for too long.
 const LONGEST_ACK_WAIT: f64 = 4.0;
+/// In `ack-timeout`s. An answer queues behind a heavy flow's packets, and a node that gave up on it
+/// would add a second branch to a channel that is full already.
+const HEAVY_ACK_WAIT: f64 = 8.0;
 
 fn check(settings: &Settings) -> Checked {
     require(
@@ -302,10 +304,15 @@ impl Delivery for Branches {
     }
 
     /// Answers come later on a slow or busy channel, and retries would only add to its load.
-    fn ack_timeout(&self, node: &Node) -> Duration {
-        let slowness = broadcast_airtime(node, USUAL_PACKET) / USUAL_AIRTIME
-            + TIMEOUTS_PER_OVERLOAD * overload(node);
-        (node.settings.ack_timeout).mul_f64(slowness.clamp(1.0, LONGEST_ACK_WAIT))
+    fn ack_timeout(&self, cx: &Context<'_>) -> Duration {
+        let node = &*cx.node;
+        let slowness = match cx.route().is_heavy {
+            true => HEAVY_ACK_WAIT,
+            false => (broadcast_airtime(node, USUAL_PACKET) / USUAL_AIRTIME
+                + TIMEOUTS_PER_OVERLOAD * overload(node))
+            .clamp(1.0, LONGEST_ACK_WAIT),
+        };
+        node.settings.ack_timeout.mul_f64(slowness)
     }
 
     fn uses(&self, link: Link) -> bool {

@@ -88,7 +88,8 @@ impl Helpers {
     /// Lets one helper go, or asks one more. The upstream gives `service`, and `branch` is ours.
     pub fn review(&mut self, cx: &mut Context<'_>, service: Service, branch: &Branch) {
         let (route, now) = (cx.route(), cx.node.now);
-        if !route.is_running(now) {
+        // There is no room for a second copy of a heavy flow.
+        if !route.is_running(now) || route.is_heavy {
             return;
         }
         let upstream = route.asked.map(|link| (link, Some(service)));

@@ -15,6 +15,9 @@ const MAX_COPIES: usize = 3;
 /// A relay that sends unicast frames goes on until they take this many times its budget, so that
 /// it does not switch back and forth.
 const HYSTERESIS: f64 = 1.15;
+/// In broadcasts. A heavy flow's own collisions slow its links for a moment, and broadcasts would
+/// then fill the channel and leave rate control nothing to recover by.
+const HEAVY_BUDGET: f64 = 6.0;
 /// The budget grows with the square of a flow's bursts, up to bursts of this many packets.
 const LARGEST_BURST: f64 = 2.0;
 
@@ -30,6 +33,9 @@ fn copies(neighbor: &Neighbor) -> usize {
 
 /// The airtime that unicast frames may take, in broadcasts.
 fn budget(cx: &Context<'_>, was_unicast: bool) -> f64 {
+    if cx.route().is_heavy {
+        return HEAVY_BUDGET;
+    }
     // One lost fragment spoils its whole datagram, so retries are worth more to a flow in bursts.
     let bursts = if cx.node.is_fading() {
         1.0

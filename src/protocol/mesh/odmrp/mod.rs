@@ -90,6 +90,11 @@ impl Mesh {
         }
     }
 
+    /// At the source: sets what the flow's queries say of its weight.
+    pub fn set_heavy(&mut self, node: &mut Node, flow: Flow, is_heavy: bool) {
+        self.with(node, flow, |odmrp| odmrp.cx.set_heavy(is_heavy));
+    }
+
     /// The neighbour knows nothing of the flow's route, like one that has just started.
     pub fn introduce(&mut self, node: &mut Node, flow: Flow, link: Link) {
         self.with(node, flow, |odmrp| odmrp.on_link(link, LinkChange::Started));

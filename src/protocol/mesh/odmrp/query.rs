@@ -29,6 +29,7 @@ impl Odmrp<'_> {
         let kept = cx.route.asked.filter(|_| keeps_upstream);
         let kept = kept.and_then(|link| cx.route.take_candidate(link));
         (cx.route).start_round(query.session, cx.node.now, membership_time);
+        cx.route.is_heavy = query.heavy;
         cx.route.round.candidates.extend(kept.map(|old| Candidate {
             carried: true,
             late: false,

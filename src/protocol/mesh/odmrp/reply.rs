@@ -67,7 +67,7 @@ impl Odmrp<'_> {
         if cx.route.round.unacknowledged.is_some() && !cx.is_set(Timer::Ack) {
             // Two children that collided once must not retry in step.
             let at = cx.node.now
-                + self.strategies.delivery.ack_timeout(cx.node)
+                + self.strategies.delivery.ack_timeout(cx)
                 + cx.node.jitter(cx.node.settings.query_jitter);
             cx.set(Timer::Ack, at);
         }
@@ -92,12 +92,18 @@ impl Odmrp<'_> {
     /// Whether the packets that come show that the upstream's answers are only being lost.
     fn is_hearing_upstream(&self) -> bool {
         let (cx, delivery) = (&self.cx, &self.strategies.delivery);
-        let tries = delivery.ack_timeout(cx.node) * cx.node.settings.reply_transmissions.into();
+        // A heavy flow has many packets in a single timeout.
+        let timeouts = if cx.route.is_heavy {
+            1
+        } else {
+            cx.node.settings.reply_transmissions
+        };
+        let lately = delivery.ack_timeout(cx) * timeouts.into();
         let mut hops = cx.route.traffic.hops.iter();
         cx.node.is_fading() && cx.is_flowing()
             || delivery.is_served()
                 && hops.any(|hop| {
-                    Some(hop.link) == cx.route.upstream && cx.node.now - hop.last_copy < tries
+                    Some(hop.link) == cx.route.upstream && cx.node.now - hop.last_copy < lately
                 })
     }
 

@@ -33,6 +33,8 @@ pub struct Route {
     pub heard_at: Time,
     /// How long the round's forwarders last.
     pub membership_time: Duration,
+    /// What the source says in its queries: see [`JoinQuery::heavy`].
+    pub is_heavy: bool,
     pub(super) expires: Time,
     /// Present where the flow enters the mesh.
     pub source: Option<Source>,
@@ -111,6 +113,7 @@ pub struct TreeState {
     pub asked: Option<Link>,
     /// This node needs the flow, and its upstream is gone or has left a retry unanswered.
     pub is_broken: bool,
+    pub is_heavy: bool,
 }
 
 impl Route {
@@ -122,6 +125,7 @@ impl Route {
             rounds: Bucket::default(),
             heard_at: Time::default(),
             membership_time: Duration::ZERO,
+            is_heavy: false,
             expires: Time::default(),
             source: None,
             round: Round::default(),
@@ -220,6 +224,7 @@ impl Route {
             membership_time: self.membership_time,
             is_released: self.source.as_ref().map(|source| source.released),
             asked: self.asked,
+            is_heavy: self.is_heavy,
             is_broken: self.asked.is_some() && (is_retrying || self.upstream.is_none()),
         }
     }

@@ -95,6 +95,7 @@ impl Odmrp<'_> {
         let mut query = JoinQuery::new(session, cx.node.settings.hop_limit);
         query.membership_time = Some(membership_time);
         query.triggered = std::mem::take(&mut source.triggered);
+        query.heavy = cx.route.is_heavy;
         // A filter may be why the first query found nobody.
         query.unfiltered = !source.released && round > 0;
 
@@ -148,6 +149,14 @@ impl Context<'_> {
         let due = self.route.heard_at + source.interval.min(self.route.membership_time);
         let at = (self.node).send_time(due - self.node.now, self.node.settings.query_jitter);
         self.set(Timer::Refresh, at);
+    }
+
+    /// While the first packets wait, the other nodes are told at once. Later the next query tells them.
+    pub(super) fn set_heavy(&mut self, is_heavy: bool) {
+        self.route.is_heavy = is_heavy;
+        if is_heavy && (self.route.source.as_ref()).is_some_and(|source| !source.released) {
+            self.set_by(Timer::Refresh, self.node.now);
+        }
     }
 
     /// Queries again as soon as the minimum refresh interval allows.
