@@ -32,12 +32,12 @@ pub fn run(args: Args) -> Outcome {
     let file = ScenarioFile::read(&args.scenario)?;
     let setup = file.setup(args.variant.as_deref(), &args.overrides)?;
     let results = match &args.pcap {
-        None => World::new(&setup, args.seed).run(),
+        None => World::new(&setup, args.seed)?.run()?,
         Some(path) => {
+            let mut world = World::new(&setup, args.seed)?;
             let mut capture = Capture::create(path).map_err(cannot_write(path))?;
-            let mut world = World::new(&setup, args.seed);
             world.capture(&mut capture);
-            let results = world.run();
+            let results = world.run()?;
             capture.finish().map_err(cannot_write(path))?;
             results
         }

@@ -90,9 +90,9 @@ fn run_with_progress(sweep: &mut Sweep, threads: Option<NonZeroUsize>) -> Outcom
     let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} runs, {eta} left")?;
     let bar = ProgressBar::new(sweep.runs() as u64).with_style(style);
     bar.tick();
-    pool.install(|| sweep.run(|| bar.inc(1)));
+    let outcome = pool.install(|| sweep.run(|| bar.inc(1)));
     bar.finish_and_clear();
-    Ok(())
+    Ok(outcome?)
 }
 
 fn save(sweep: &Sweep, metrics: &[Metric], folder: &Path) -> Outcome {

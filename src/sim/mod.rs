@@ -21,7 +21,7 @@ pub use pcap::Capture;
 #[cfg(test)]
 pub use scenario::Scenario;
 pub use scenario::{Override, ScenarioFile};
-pub use world::World;
+pub use world::{Ns3Error, World};
 
 /// Simulated time since the start of the run, or a span of it.
 type Nanos = u64;

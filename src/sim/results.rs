@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use serde::Serialize;
 
 use super::NodeId;
+use super::scenario::Engine;
 use crate::table;
 
 /// The version of the JSON that `sim` and `sweep` write. A new field does not change it.
@@ -18,6 +19,7 @@ pub struct Results {
     pub format: u32,
     pub scenario: String,
     pub variant: String,
+    pub engine: Engine,
     pub seed: u64,
     pub nodes: usize,
     pub duration_s: f64,
@@ -115,9 +117,13 @@ impl fmt::Display for Results {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (title, variant) = (printable(&self.scenario), printable(&self.variant));
         let (seed, nodes, duration) = (self.seed, self.nodes, self.duration_s);
+        let radios = match self.engine {
+            Engine::BuiltIn => "",
+            Engine::Ns3 => ", on ns-3's radios",
+        };
         writeln!(
             f,
-            "{title}: {variant}, seed {seed}, {nodes} nodes, {duration} s"
+            "{title}: {variant}, seed {seed}, {nodes} nodes, {duration} s{radios}"
         )?;
         let rows = self.lines().map(|(name, text)| [name.to_owned(), text]);
         f.write_str(&table::align(&rows, "  ", 2))

@@ -3,7 +3,8 @@
 mod bad_input;
 mod browser;
 mod never_worse;
-mod ns3;
+mod ns3_engine;
+mod ns3_flooding;
 mod outputs;
 mod workloads;
 

@@ -12,6 +12,7 @@ mod radio;
 mod sampler;
 mod setup;
 mod snapshot;
+mod usage;
 
 use std::{io, thread};
 
@@ -23,6 +24,8 @@ pub use gpsd::fuzz_gpsd;
 pub use radio::is_radio;
 pub use setup::{MeshSetup, Mode, Setup};
 pub use snapshot::{NeighborReadings, Reading, Snapshot};
+#[cfg(feature = "sim")]
+pub use usage::Usage;
 
 use crate::config::ReadingsKeys;
 

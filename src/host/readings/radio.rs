@@ -12,14 +12,13 @@ use tracing::warn;
 use super::drivers::Driver;
 use super::nl80211::{Nl80211, Survey};
 use super::snapshot::{NeighborKey, NeighborReadings, Reading, Snapshot, Source};
+use super::usage::Usage;
 
 /// The kernel lists a station for long after it has left.
 const GONE: Duration = Duration::from_secs(10);
 pub(super) const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 /// Busy time is a share of at least this much of the radio's time, since it counts whole milliseconds.
 const BUSY_WINDOW_MS: u64 = 1000;
-/// Rate control has found a link's rate once it has had this many frames within `GONE`.
-const FRAMES_TO_SETTLE: u32 = 20;
 
 #[derive(Default)]
 pub(super) struct Radios {
@@ -78,7 +77,8 @@ impl Radios {
         for station in stations.iter().filter(|station| station.idle < GONE) {
             let key = NeighborKey::Station(radio.into(), station.mac);
             let (source, now) = (Source::Nl80211, Instant::now());
-            let is_in_use = (self.usage.entry(key.clone()).or_default()).note(now, station.sent);
+            let is_in_use =
+                (self.usage.entry(key.clone()).or_default()).note(crate::host::now(), station.sent);
             let (at, rate) = (now.checked_sub(station.idle), driver.true_rate(station));
             let readings = NeighborReadings {
                 signal: station.signal.map(|value| Reading { value, source, at }),
@@ -93,28 +93,6 @@ impl Radios {
             self.channels.entry(radio.into()).or_default().note(survey);
         }
         Ok(())
-    }
-}
-
-/// Whether unicast frames are going to a station. Otherwise its rate is a default, or an old one.
-#[derive(Default)]
-struct Usage {
-    /// When the present count began, and the station's total then.
-    count_from: Option<(Instant, u32)>,
-    settled_at: Option<Instant>,
-}
-
-impl Usage {
-    fn note(&mut self, now: Instant, sent: u32) -> bool {
-        let (since, before) = *self.count_from.get_or_insert((now, sent));
-        let has_settled = sent.saturating_sub(before) >= FRAMES_TO_SETTLE;
-        if has_settled || now - since >= GONE {
-            self.count_from = Some((now, sent));
-        }
-        if has_settled {
-            self.settled_at = Some(now);
-        }
-        self.settled_at.is_some_and(|at| now - at < GONE)
     }
 }
 
@@ -147,23 +125,6 @@ impl Channel {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn a_link_has_a_rate_only_while_it_is_in_use() {
-        let (mut usage, start) = (Usage::default(), Instant::now());
-        for (second, sent, is_in_use) in [
-            (0, 900, false),
-            (1, 905, false),
-            (2, 925, true),
-            (11, 930, true),
-            (13, 935, false),
-            (24, 950, false),
-            (25, 970, true),
-        ] {
-            let now = start + Duration::from_secs(second);
-            assert_eq!(usage.note(now, sent), is_in_use, "at {second} s");
-        }
-    }
 
     #[test]
     fn busy_time_is_of_the_last_window_and_survives_a_reset() {

@@ -18,6 +18,11 @@ impl Meter {
         self.busy_since = is_busy.then_some(now);
     }
 
+    /// For a radio that tells of its busy times whole.
+    pub fn add_busy(&mut self, span: Nanos) {
+        self.busy += span;
+    }
+
     pub fn send(&mut self, airtime: Nanos, now: Nanos) {
         self.sending += airtime;
         self.sends_until = now + airtime;
@@ -32,6 +37,6 @@ impl Meter {
         let busy = self.busy(now);
         draw.transmit * seconds(sending)
             + draw.receive * seconds(busy - sending)
-            + draw.idle * seconds(now - busy)
+            + draw.idle * seconds(now.saturating_sub(busy))
     }
 }

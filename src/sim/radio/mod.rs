@@ -4,12 +4,14 @@ mod dcf;
 mod energy;
 mod phy;
 mod propagation;
+mod rate_control;
 mod receiver;
 
 pub use dcf::Dcf;
 pub use energy::Meter;
 pub use phy::{ACK_BYTES, FRAME_OVERHEAD, Phy, Rate};
 pub use propagation::{Channel, Signal};
+pub use rate_control::{Chain, MAX_ATTEMPTS, RateControl};
 pub use receiver::{Receiver, Reception};
 
 fn from_db(decibels: f64) -> f64 {

@@ -9,21 +9,22 @@ use crate::sim::{MICROSECOND, Nanos, SECOND};
 pub const FRAME_OVERHEAD: usize = 24 + 8 + 4;
 pub const ACK_BYTES: usize = 14;
 
-/// How far the mean signal must exceed a rate's need before unicast frames use it, in dB.
-const RATE_MARGIN: f64 = 3.0;
-
-/// Kb/s, the least signal in dBm (the standard's), and whether acknowledgements may use the rate.
+/// Kb/s, the signal to noise that it needs in dB, and whether acknowledgements may use the rate.
+/// Only the differences count.
+///
+/// At these, a tenth of 1458-byte frames is lost in Patidar and others, "Link-to-System Mapping for
+/// ns-3 Wi-Fi OFDM Error Models". The slowest rates would do with less than the 4 dB of the preamble.
 const OFDM_RATES: &[(u64, f64, bool)] = &[
-    (6_000, -82.0, true),
-    (9_000, -81.0, false),
-    (12_000, -79.0, true),
-    (18_000, -77.0, false),
-    (24_000, -74.0, true),
-    (36_000, -70.0, false),
-    (48_000, -66.0, false),
-    (54_000, -65.0, false),
+    (6_000, 4.0, true),
+    (9_000, 4.0, false),
+    (12_000, 4.0, true),
+    (18_000, 6.4, false),
+    (24_000, 9.7, true),
+    (36_000, 12.8, false),
+    (48_000, 17.0, false),
+    (54_000, 18.3, false),
 ];
-/// The same, with the signals of a typical card. Only their differences count.
+/// The same, with the least signals of a typical card in dBm.
 const DSSS_RATES: &[(u64, f64, bool)] = &[
     (1_000, -94.0, true),
     (2_000, -91.0, true),
@@ -51,13 +52,14 @@ pub struct Phy {
     pub max_window: u32,
     is_ofdm: bool,
     /// From the broadcast rate up.
-    rates: Vec<Rate>,
+    pub rates: Vec<Rate>,
 }
 
 impl Phy {
     pub fn new(keys: &RadioKeys) -> Self {
         let (is_ofdm, table, base) = match keys.phy {
-            PhyName::A6 => (true, OFDM_RATES, 0),
+            // Only ns-3 has 802.11n. Its broadcasts are those of 802.11a.
+            PhyName::A6 | PhyName::N6 => (true, OFDM_RATES, 0),
             PhyName::B1 => (false, DSSS_RATES, 0),
             PhyName::B2 => (false, DSSS_RATES, 1),
         };
@@ -69,7 +71,7 @@ impl Phy {
         let [slot, sifs, cca] = micros.map(|time| time * MICROSECOND);
         let rate = |&(kilobits, signal, is_basic): &(u64, f64, bool)| Rate {
             bits: BitRate::kbps(kilobits),
-            needs: from_db(keys.capture + signal - table[base].1),
+            needs: from_db(keys.capture() + signal - table[base].1),
             is_basic,
         };
         let difs = sifs + 2 * slot;
@@ -100,16 +102,10 @@ impl Phy {
         }
     }
 
-    /// The fastest rate that suits a signal-to-noise ratio, and one step slower for each retry.
-    pub fn unicast_rate(&self, snr: f64, retries: u8) -> Rate {
-        let usable = snr / from_db(RATE_MARGIN);
-        let best = self.rates.iter().rposition(|rate| rate.needs <= usable);
-        self.rates[best.unwrap_or(0).saturating_sub(retries.into())]
-    }
-
-    /// The fastest basic rate that is no harder to receive than the frame it answers.
+    /// The fastest basic rate that is no faster, and no harder to receive, than the frame it answers.
     pub fn ack_rate(&self, data: Rate) -> Rate {
-        let suits = |rate: &&Rate| rate.is_basic && rate.needs <= data.needs;
+        let suits =
+            |rate: &&Rate| rate.is_basic && rate.bits <= data.bits && rate.needs <= data.needs;
         *self.rates.iter().rfind(suits).unwrap_or(&self.rates[0])
     }
 
@@ -145,7 +141,7 @@ mod tests {
         );
         assert_eq!(a.airtime(576, a.broadcast_rate()), 792_000);
         assert_eq!(b.airtime(576, b.broadcast_rate()), 2_496_000);
-        let fastest = a.unicast_rate(1e6, 0);
+        let fastest = a.rates[7];
         assert_eq!(a.airtime(1536, fastest), 248_000);
         assert_eq!(a.airtime(ACK_BYTES, a.ack_rate(fastest)), 28_000);
     }

@@ -14,7 +14,7 @@ use crate::sim::random::{Keyed, Purpose, stream};
 use crate::sim::scenario::{Model, RadioKeys, Setup};
 use crate::sim::{Nanos, NodeId, nanos};
 
-/// Every frame within a disk is this strong: alone it is decoded at any rate, and two spoil each other.
+/// Every frame within a disk is this strong: two spoil each other, whatever their levels.
 const DISK_POWER: f64 = 1e9;
 /// Shadowing of more standard deviations than this, and fading of more dB, bring no further node in.
 const SHADOWING_REACH: f64 = 3.0;
@@ -26,7 +26,7 @@ pub struct Signal {
     pub node: NodeId,
     /// Decides reception and interference.
     pub power: f64,
-    /// What a driver would measure. It differs from `power` only in the disk model.
+    /// What a driver would measure, and what a faster rate needs more of. It differs from `power` only in the disk model.
     pub level: f64,
     pub is_sensed: bool,
 }
@@ -53,7 +53,7 @@ impl<'a> Channel<'a> {
         let keys = &setup.scenario.radio;
         let loss = Loss {
             keys,
-            edge: from_db(keys.capture),
+            edge: from_db(keys.capture()),
             random: Keyed(stream(seed, Purpose::Channel, 0).random()),
         };
         let sensed = loss.mean(keys.sense_range.unwrap_or(keys.range).powi(2));
@@ -98,19 +98,26 @@ impl<'a> Channel<'a> {
         }
     }
 
-    /// A link's level with fading averaged out, which is what rate control settles on.
-    pub fn steady_level(&mut self, a: NodeId, b: NodeId, now: Nanos) -> f64 {
-        let ends = [a, b].map(|node| self.motion.position(node, now));
-        let mean = self.loss.mean(distance_squared(ends[0], ends[1]));
-        match self.loss.keys.model {
-            Model::Shadowing => mean * self.loss.shadowing(a, b, &mut self.motion, now),
-            Model::Disk | Model::TwoRay => mean,
-        }
+    /// As a driver gives it.
+    pub fn dbm(&self, level: f64) -> Dbm {
+        Dbm(self.exact_dbm(level).round().min(-1.0) as i8)
     }
 
-    pub fn dbm(&self, level: f64) -> Dbm {
-        let noise = self.loss.keys.sensitivity - self.loss.keys.capture;
-        Dbm((noise + 10.0 * level.log10()).round().min(-1.0) as i8)
+    pub fn exact_dbm(&self, level: f64) -> f64 {
+        self.noise_dbm() + 10.0 * level.log10()
+    }
+
+    pub fn level_of(&self, dbm: f64) -> f64 {
+        from_db(dbm - self.noise_dbm())
+    }
+
+    /// The weakest signal that makes the medium busy.
+    pub fn sensed_dbm(&self) -> f64 {
+        self.exact_dbm(self.sensed)
+    }
+
+    fn noise_dbm(&self) -> f64 {
+        self.loss.keys.sensitivity - self.loss.keys.capture()
     }
 }
 

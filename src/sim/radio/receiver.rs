@@ -58,7 +58,8 @@ impl Receiver {
                 since: now,
                 power: signal.power,
                 needs: rate.needs,
-                is_intact: clears(signal.power, rate.needs),
+                is_intact: clears(signal.power, rate.needs)
+                    && (rate.needs <= preamble_needs || signal.level >= rate.needs),
             });
         } else if let Some(frame) = &mut self.followed {
             frame.is_intact &= clears(frame.power, frame.needs);

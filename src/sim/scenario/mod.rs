@@ -47,6 +47,14 @@ pub struct Scenario {
 }
 
 named_enum! {
+    /// Whose model of a Wi-Fi card is used.
+    pub enum Engine {
+        BuiltIn = "built-in",
+        Ns3 = "ns-3",
+    }
+}
+
+named_enum! {
     pub enum Model {
         Disk = "disk",
         TwoRay = "two-ray",
@@ -60,12 +68,14 @@ named_enum! {
         A6 = "802.11a-6",
         B1 = "802.11b-1",
         B2 = "802.11b-2",
+        N6 = "802.11n-6",
     }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct RadioKeys {
+    pub engine: Engine,
     pub model: Model,
     pub phy: PhyName,
     /// Metres at which the mean signal falls to `sensitivity`.
@@ -75,7 +85,7 @@ pub struct RadioKeys {
     /// dBm that a broadcast frame needs.
     pub sensitivity: f64,
     /// dB by which a broadcast frame must exceed noise and interference.
-    pub capture: f64,
+    pub capture: Option<f64>,
     /// Metres at which free-space loss gives way to two-ray loss.
     pub crossover: f64,
     pub exponent: f64,
@@ -96,15 +106,26 @@ pub struct RadioKeys {
     pub control_first: bool,
 }
 
+impl RadioKeys {
+    /// By default, OFDM needs what ns-3 takes to find a preamble, and DSSS what ns-2's WaveLAN does.
+    pub fn capture(&self) -> f64 {
+        self.capture.unwrap_or(match self.phy {
+            PhyName::A6 | PhyName::N6 => 4.0,
+            PhyName::B1 | PhyName::B2 => 10.0,
+        })
+    }
+}
+
 impl Default for RadioKeys {
     fn default() -> Self {
         Self {
+            engine: Engine::BuiltIn,
             model: Model::Disk,
             phy: PhyName::A6,
             range: 250.0,
             sense_range: None,
             sensitivity: -82.0,
-            capture: 10.0,
+            capture: None,
             // As in ns-2: antennas 1.5 m high, at 914 MHz.
             crossover: 86.0,
             exponent: 3.0,

@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
 use super::{
-    EnergyKeys, FlowKeys, MAX_NODES, MobilityKeys, Model, Nodes, PerNode, RadioKeys, Scenario, Span,
+    EnergyKeys, Engine, FlowKeys, MAX_NODES, MobilityKeys, Model, Nodes, PerNode, PhyName,
+    RadioKeys, Scenario, Span,
 };
 use crate::protocol::{BadSetting, BitRate, is_routable_group};
 use crate::sim::mobility::{MAX_COORDINATE, MAX_SPEED};
@@ -158,6 +159,11 @@ impl Nodes {
 
 impl RadioKeys {
     fn validate(&self) -> Check {
+        let is_ns3 = self.engine == Engine::Ns3;
+        let reason = "only ns-3 has 802.11n; set radio.engine to \"ns-3\"";
+        require(is_ns3 || self.phy != PhyName::N6, "radio.phy", reason)?;
+        let reason = "ns-3's cards choose their own rates; leave this out, or set radio.engine to \"built-in\"";
+        require(!is_ns3 || self.bit_rate.is_none(), "radio.bit-rate", reason)?;
         within("radio.range", self.range, 1.0..=1e6, " m")?;
         if let Some(range) = self.sense_range {
             let reason = "the disk model senses as far as it receives; use \"two-ray\"";
@@ -171,7 +177,7 @@ impl RadioKeys {
             -120.0..=-30.0,
             " dBm",
         )?;
-        within("radio.capture", self.capture, 1.0..=30.0, " dB")?;
+        within("radio.capture", self.capture(), 1.0..=30.0, " dB")?;
         within("radio.crossover", self.crossover, 1.0..=1e6, " m")?;
         within("radio.exponent", self.exponent, 1.5..=8.0, "")?;
         within("radio.shadowing", self.shadowing, 0.0..=20.0, " dB")?;

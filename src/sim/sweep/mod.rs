@@ -17,11 +17,11 @@ use serde::Serialize;
 use estimate::Estimate;
 pub use metrics::Metric;
 
-use super::World;
 use super::replay::Replay;
 use super::results::{FORMAT, Results};
 pub use super::scenario::Parameter;
 use super::scenario::{Override, ScenarioFile, Setup, plain};
+use super::{Ns3Error, World};
 use crate::config::FileError;
 
 /// What to run. Where it is silent, each file's `[sweep]` speaks.
@@ -91,11 +91,11 @@ impl Sweep {
     }
 
     /// Uses the current rayon pool, and calls `progress` after each run.
-    pub fn run(&mut self, progress: impl Fn() + Sync) {
+    pub fn run(&mut self, progress: impl Fn() + Sync) -> Result<(), Ns3Error> {
         let cases = self.scenarios.iter_mut().flat_map(|study| &mut study.cases);
         let cases: Vec<&mut Case> = cases.collect();
         (cases.into_par_iter().with_max_len(1))
-            .for_each(|case| case.run(&self.seeds, self.replays, &progress));
+            .try_for_each(|case| case.run(&self.seeds, self.replays, &progress))
     }
 }
 
@@ -151,22 +151,29 @@ impl Case {
         }
     }
 
-    fn run(&mut self, seeds: &[u64], with_replay: bool, progress: &(impl Fn() + Sync)) {
+    fn run(
+        &mut self,
+        seeds: &[u64],
+        with_replay: bool,
+        progress: &(impl Fn() + Sync),
+    ) -> Result<(), Ns3Error> {
         let run = |&seed: &u64| {
-            let world = World::new(&self.setup, seed);
+            let world = World::new(&self.setup, seed)?;
             let outcome = if with_replay && seed == seeds[0] {
-                let (results, replay) = world.run_recorded();
+                let (results, replay) = world.run_recorded()?;
                 (results, Some(replay))
             } else {
-                (world.run(), None)
+                (world.run()?, None)
             };
             progress();
-            outcome
+            Ok(outcome)
         };
-        let (runs, replays): (Vec<_>, Vec<_>) = seeds.par_iter().with_max_len(1).map(run).unzip();
+        let outcomes = seeds.par_iter().with_max_len(1).map(run);
+        let (runs, replays): (Vec<_>, Vec<_>) = outcomes.collect::<Result<_, Ns3Error>>()?;
         self.metrics = metrics::estimates(&runs);
         self.runs = runs;
         self.replay = replays.into_iter().flatten().next();
+        Ok(())
     }
 
     fn value_text(&self) -> String {

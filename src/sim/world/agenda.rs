@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 use std::collections::binary_heap::{BinaryHeap, PeekMut};
 
 use super::packet::Packet;
-use crate::sim::{MILLISECOND, Nanos, NodeId};
+use crate::sim::{MILLISECOND, NEVER, Nanos, NodeId};
 
 /// Something that happens at one node.
 #[derive(Debug, Clone, Copy)]
@@ -77,6 +77,11 @@ impl Agenda {
         } else {
             self.later.push(entry);
         }
+    }
+
+    pub fn next_time(&self) -> Nanos {
+        let first = self.soon.peek().max(self.later.peek());
+        first.map_or(NEVER, |entry| entry.time)
     }
 
     pub fn next_before(&mut self, end: Nanos) -> Option<(Nanos, NodeId, Step)> {

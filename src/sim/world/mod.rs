@@ -2,11 +2,14 @@
 //!
 //! Each node is a `host` (the router and what a daemon does for it), a `datapath` (what the kernel
 //! does) and a `station` (the Wi-Fi card). Each of those files adds its part to `World`.
+//! With `ns3`, the cards are ns-3's, and a station only keeps the node's power and energy.
 
 mod agenda;
 mod datapath;
 mod flow_state;
+mod frame;
 mod host;
+mod ns3;
 mod packet;
 mod second_look;
 mod station;
@@ -20,6 +23,8 @@ use std::collections::BTreeSet;
 use agenda::{Agenda, Step};
 use datapath::DataPath;
 use host::Host;
+use ns3::Cards;
+pub use ns3::Error as Ns3Error;
 use station::Station;
 use summary::Tally;
 use traffic::Traffic;
@@ -29,7 +34,7 @@ use super::radio::{Channel, Phy, Signal};
 use super::random::{Purpose, Random, stream};
 use super::replay::Replay;
 use super::results::Results;
-use super::scenario::Setup;
+use super::scenario::{Engine, Setup};
 use super::{Nanos, NodeId, SECOND, nanos};
 use crate::protocol::{Family, FlowCounters};
 
@@ -48,6 +53,7 @@ pub struct World<'a> {
     hosts: Vec<Host>,
     paths: Vec<DataPath>,
     stations: Vec<Station>,
+    ns3: Option<Cards>,
     uses_readings: bool,
     /// Lists that frames have finished with. The latest is still in the processor's cache.
     spare_signals: Vec<Vec<Signal>>,
@@ -58,7 +64,7 @@ pub struct World<'a> {
 }
 
 impl<'a> World<'a> {
-    pub fn new(setup: &'a Setup, seed: u64) -> Self {
+    pub fn new(setup: &'a Setup, seed: u64) -> Result<Self, Ns3Error> {
         let mut agenda = Agenda::default();
         let traffic = Traffic::new(setup, seed, &mut agenda);
         let phy = Phy::new(&setup.scenario.radio);
@@ -70,13 +76,19 @@ impl<'a> World<'a> {
         if families.is_empty() {
             families.insert(Family::V4);
         }
+        let channel = Channel::new(setup, seed);
+        let ns3 = match setup.scenario.radio.engine {
+            Engine::BuiltIn => None,
+            Engine::Ns3 => Some(Cards::start(setup, &channel, seed)?),
+        };
         let mut world = Self {
             setup,
             seed,
             now: 0,
             agenda,
             random: stream(seed, Purpose::Contention, 0),
-            channel: Channel::new(setup, seed),
+            channel,
+            ns3,
             families: families.into_iter().collect(),
             uses_readings: hosts[0].router.uses_readings(),
             hosts,
@@ -90,7 +102,7 @@ impl<'a> World<'a> {
             capture: None,
         };
         world.schedule_start();
-        world
+        Ok(world)
     }
 
     /// Writes every control frame to `capture`.
@@ -98,19 +110,19 @@ impl<'a> World<'a> {
         self.capture = Some(capture);
     }
 
-    pub fn run(mut self) -> Results {
-        self.advance(nanos(self.setup.scenario.duration));
-        self.results()
+    pub fn run(mut self) -> Result<Results, Ns3Error> {
+        self.advance(nanos(self.setup.scenario.duration))?;
+        Ok(self.results())
     }
 
     /// The same run, with a record of where the nodes were and what they did.
-    pub fn run_recorded(mut self) -> (Results, Replay) {
+    pub fn run_recorded(mut self) -> Result<(Results, Replay), Ns3Error> {
         let mut replay = Replay::new(self.setup);
         for time in replay.times() {
-            self.advance(time);
+            self.advance(time)?;
             replay.add((0..self.hosts.len()).map(|node| self.glimpse(node)));
         }
-        (self.run(), replay)
+        Ok((self.run()?, replay))
     }
 
     /// Nodes boot at random in the first second, and before any flow starts.
@@ -125,12 +137,16 @@ impl<'a> World<'a> {
         }
     }
 
-    fn advance(&mut self, end: Nanos) {
+    fn advance(&mut self, end: Nanos) -> Result<(), Ns3Error> {
+        if self.ns3.is_some() {
+            return self.advance_with_ns3(end);
+        }
         while let Some((time, node, step)) = self.agenda.next_before(end) {
             self.now = time;
             self.take(node, step);
         }
         self.now = end;
+        Ok(())
     }
 
     fn take(&mut self, node: NodeId, step: Step) {

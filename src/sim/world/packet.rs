@@ -62,7 +62,8 @@ pub fn fragment_lengths(payload: usize, family: Family) -> Vec<u16> {
 }
 
 /// A datagram, or one fragment of it.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
 pub struct Packet {
     pub stream: u32,
     /// Counts the stream's datagrams from 0.

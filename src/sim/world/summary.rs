@@ -61,6 +61,7 @@ impl World<'_> {
             format: FORMAT,
             scenario: self.setup.title.clone(),
             variant: self.setup.variant.clone(),
+            engine: self.setup.scenario.radio.engine,
             seed: self.seed,
             nodes: self.hosts.len(),
             duration_s: seconds(self.now),

@@ -4,6 +4,8 @@
 
 mod readings;
 
+use std::collections::BTreeMap;
+
 use rand::RngExt;
 
 use super::World;
@@ -29,6 +31,7 @@ pub struct Host {
     /// Sorted, and for each the level of its last frame since the last reading.
     neighbors: Vec<u32>,
     levels: Vec<Option<f64>>,
+    unicast: BTreeMap<NodeId, readings::UnicastLink>,
     /// The time of the last reading, and the radio's busy time then.
     last_survey: (Nanos, Nanos),
 }
@@ -61,6 +64,7 @@ impl Host {
             moved: Vec::new(),
             neighbors: Vec::new(),
             levels: Vec::new(),
+            unicast: BTreeMap::new(),
             last_survey: (0, 0),
         }
     }

@@ -1,7 +1,8 @@
 //! What a host reads of its radio, its motion and its battery, and its death when that is flat.
 
-use super::{Battery, next_tick};
-use crate::protocol::{Event, HostReadings, LinkReading};
+use super::{Battery, Host, next_tick};
+use crate::host::readings::Usage;
+use crate::protocol::{BitRate, Event, HostReadings, LinkReading};
 use crate::sim::world::packet::link;
 use crate::sim::world::{Step, World};
 use crate::sim::{MILLISECOND, Nanos, NodeId, from_seconds};
@@ -10,18 +11,41 @@ const READING_INTERVAL: Nanos = 500 * MILLISECOND;
 /// A node dies at most this long after its battery is flat.
 const BATTERY_PRECISION: Nanos = 10 * MILLISECOND;
 
+/// What a driver tells of the unicast frames to one neighbour.
+#[derive(Default)]
+pub struct UnicastLink {
+    acknowledged: u32,
+    last_rate: BitRate,
+    usage: Usage,
+}
+
+impl Host {
+    pub fn note_acknowledged(&mut self, neighbor: NodeId, rate: BitRate) {
+        let link = self.unicast.entry(neighbor).or_default();
+        (link.acknowledged, link.last_rate) = (link.acknowledged + 1, rate);
+    }
+
+    /// As in the daemon, there is none until rate control has had frames to go by.
+    fn rate_to(&mut self, neighbor: NodeId, now: Nanos) -> Option<BitRate> {
+        let now = self.clock(now);
+        let link = self.unicast.get_mut(&neighbor)?;
+        (link.usage.note(now, link.acknowledged)).then_some(link.last_rate)
+    }
+}
+
 impl World<'_> {
     pub(in crate::sim::world) fn take_readings(&mut self, node: NodeId) {
         let busy = self.stations[node].meter.busy(self.now);
         let (then, busy_then) =
             std::mem::replace(&mut self.hosts[node].last_survey, (self.now, busy));
         let charge = |battery: Battery| self.joules_left(node, battery).max(0.0) / battery.capacity;
+        let own_rate = self.stations[node].fixed_rate;
         let readings = HostReadings {
             battery: Some(self.hosts[node].battery.map_or(1.0, charge)),
             speed: Some(self.channel.motion.speed(node, self.now)),
-            bit_rate: Some(self.rate_to(node, None, 0).bits),
+            bit_rate: Some(own_rate.unwrap_or(self.phy.broadcast_rate()).bits),
             channel_busy: (self.now > then)
-                .then(|| (busy - busy_then) as f64 / (self.now - then) as f64),
+                .then(|| ((busy - busy_then) as f64 / (self.now - then) as f64).min(1.0)),
         };
         self.tell(node, Event::Readings(readings));
         self.read_links(node);
@@ -30,6 +54,7 @@ impl World<'_> {
     }
 
     fn read_links(&mut self, node: NodeId) {
+        let fixed = self.stations[node].fixed_rate.map(|rate| rate.bits);
         for place in 0..self.hosts[node].neighbors.len() {
             let Some(level) = self.hosts[node].levels[place].take() else {
                 continue;
@@ -37,7 +62,7 @@ impl World<'_> {
             let neighbor = self.hosts[node].neighbors[place] as NodeId;
             let reading = LinkReading {
                 signal: Some(self.channel.dbm(level)),
-                bit_rate: Some(self.rate_to(node, Some(neighbor), 0).bits),
+                bit_rate: fixed.or_else(|| self.hosts[node].rate_to(neighbor, self.now)),
             };
             for index in 0..self.families.len() {
                 let link = link(neighbor, self.families[index]);

@@ -1,6 +1,6 @@
 //! A frame on the air, from its first bit to its last, at the sender and at every node it reaches.
 
-use super::{Body, Frame};
+use super::Frame;
 use crate::sim::radio::{ACK_BYTES, Rate, Reception, Signal};
 use crate::sim::world::second_look::Arrival;
 use crate::sim::world::{Step, World};
@@ -75,7 +75,7 @@ impl World<'_> {
     fn end_broadcast(&mut self, sender: NodeId, frame: &Frame, signals: &[Signal]) {
         for signal in signals {
             if self.finish_hearing(sender, signal, None) {
-                self.pass_up(sender, signal, frame);
+                self.hand_to_host(sender, signal, frame);
             }
         }
         self.end_exchange(sender, 0);
@@ -89,7 +89,7 @@ impl World<'_> {
                 self.stations[signal.node].ack = Some((sender, ack_rate));
                 (self.agenda).add(self.now + self.phy.sifs, signal.node, Step::SendAck);
                 if !std::mem::replace(&mut frame.is_received, true) {
-                    self.pass_up(sender, signal, &frame);
+                    self.hand_to_host(sender, signal, &frame);
                 }
             }
         }
@@ -114,21 +114,9 @@ impl World<'_> {
         is_decoded && self.stations[signal.node].is_on
     }
 
-    fn pass_up(&mut self, sender: NodeId, signal: &Signal, frame: &Frame) {
-        if matches!(frame.body, Body::Control(..)) {
-            self.hosts[signal.node].learn(sender);
-        }
-        if self.uses_readings {
-            self.hosts[signal.node].note_signal(sender, signal.level);
-        }
-        match &frame.body {
-            Body::Data(packet) => {
-                let is_unicast = frame.to.is_some();
-                self.receive_data(signal.node, *packet, Arrival { sender, is_unicast });
-            }
-            Body::Control(family, bytes) => {
-                self.receive_control(signal.node, sender, *family, bytes);
-            }
-        }
+    fn hand_to_host(&mut self, sender: NodeId, signal: &Signal, frame: &Frame) {
+        let is_unicast = frame.to.is_some();
+        let arrival = Arrival { sender, is_unicast };
+        self.pass_up(signal.node, &frame.body, arrival, signal.level);
     }
 }

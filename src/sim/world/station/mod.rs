@@ -4,19 +4,18 @@
 
 mod air;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use super::World;
 use super::agenda::Step;
-use super::packet::{Packet, ip_length, link};
-use crate::protocol::{BitRate, Family};
-use crate::sim::radio::{Dcf, FRAME_OVERHEAD, Meter, Phy, Rate, Receiver, Signal};
+use super::frame::Body;
+use crate::protocol::BitRate;
+use crate::sim::radio::{
+    Chain, Dcf, FRAME_OVERHEAD, MAX_ATTEMPTS, Meter, Phy, Rate, RateControl, Receiver, Signal,
+};
 use crate::sim::random::{Purpose, stream};
 use crate::sim::scenario::Setup;
 use crate::sim::{Nanos, NodeId, nanos};
-
-/// dot11ShortRetryLimit.
-const MAX_ATTEMPTS: u8 = 7;
 
 /// Laid out as written: every frame in range touches the first fields, and few the rest.
 #[repr(C, align(64))]
@@ -27,7 +26,7 @@ pub struct Station {
     dcf: Dcf,
     pub meter: Meter,
     /// A rate that the scenario sets for all of this node's frames.
-    fixed_rate: Option<Rate>,
+    pub fixed_rate: Option<Rate>,
     queue: VecDeque<Frame>,
     /// Out of the queue, from its first attempt to its last.
     current: Option<Frame>,
@@ -39,6 +38,9 @@ pub struct Station {
     /// The rate of the frame on the air, and where it reaches.
     rate: Rate,
     signals: Vec<Signal>,
+    rate_controls: BTreeMap<NodeId, RateControl>,
+    /// That of the current frame.
+    chain: Chain,
 }
 
 struct Frame {
@@ -48,11 +50,6 @@ struct Frame {
     retries: u8,
     /// The receiver has it, and discards retries by their MAC sequence number.
     is_received: bool,
-}
-
-enum Body {
-    Data(Packet),
-    Control(Family, Vec<u8>),
 }
 
 impl Station {
@@ -74,6 +71,8 @@ impl Station {
             ack: None,
             rate: phy.broadcast_rate(),
             signals: Vec::new(),
+            rate_controls: BTreeMap::new(),
+            chain: Chain::default(),
         }
     }
 
@@ -83,25 +82,14 @@ impl Station {
 }
 
 impl World<'_> {
-    pub(super) fn queue_data(&mut self, node: NodeId, packet: Packet, to: Option<NodeId>) {
-        self.queue(node, Body::Data(packet), to);
-    }
-
-    pub(super) fn queue_control(&mut self, node: NodeId, family: Family, bytes: Vec<u8>) {
-        self.queue(node, Body::Control(family, bytes), None);
-    }
-
-    fn queue(&mut self, node: NodeId, body: Body, to: Option<NodeId>) {
+    pub(super) fn queue_at_station(&mut self, node: NodeId, body: Body, to: Option<NodeId>) {
         let station = &mut self.stations[node];
         let keys = &self.setup.scenario.radio;
         if !station.has_frame() {
             (station.dcf).frame_ready(&self.phy, self.now, &mut self.random);
         }
-        let is_control = |body: &Body| matches!(body, Body::Control(..));
-        let place = if keys.control_first && is_control(&body) {
-            station
-                .queue
-                .partition_point(|frame| is_control(&frame.body))
+        let place = if keys.control_first && body.is_control() {
+            (station.queue).partition_point(|frame| frame.body.is_control())
         } else {
             station.queue.len()
         };
@@ -130,15 +118,17 @@ impl World<'_> {
         }
     }
 
-    pub(super) fn rate_to(&mut self, node: NodeId, to: Option<NodeId>, retries: u8) -> Rate {
-        match (self.stations[node].fixed_rate, to) {
-            (Some(rate), _) => rate,
-            (None, None) => self.phy.broadcast_rate(),
-            (None, Some(to)) => {
-                let level = self.channel.steady_level(node, to, self.now);
-                self.phy.unicast_rate(level, retries)
-            }
+    fn choose_rate(&mut self, node: NodeId, frame: &Frame) -> Rate {
+        let (station, phy) = (&mut self.stations[node], &self.phy);
+        let (None, Some(to)) = (station.fixed_rate, frame.to) else {
+            return station.fixed_rate.unwrap_or(phy.broadcast_rate());
+        };
+        if frame.retries == 0 {
+            let control =
+                (station.rate_controls.entry(to)).or_insert_with(|| RateControl::new(phy));
+            station.chain = control.next_chain(phy, self.now, &mut self.random);
         }
+        phy.rates[usize::from(station.chain[usize::from(frame.retries)])]
     }
 
     /// The frame to retry, or else the first in the queue that has not outlived its time.
@@ -159,21 +149,9 @@ impl World<'_> {
         let Some(frame) = self.next_frame(node) else {
             return;
         };
-        let rate = self.rate_to(node, frame.to, frame.retries);
-        let (length, class) = match &frame.body {
-            Body::Data(packet) => {
-                self.tally.unicast_frames += u64::from(frame.to.is_some());
-                (packet.length.into(), &mut self.tally.data)
-            }
-            Body::Control(family, bytes) => {
-                if let Some(capture) = &mut self.capture {
-                    capture.add(self.now, link(node, *family).address, bytes);
-                }
-                (ip_length(bytes.len(), *family), &mut self.tally.control)
-            }
-        };
-        let airtime = self.phy.airtime(length + FRAME_OVERHEAD, rate);
-        class.add(length, airtime);
+        let rate = self.choose_rate(node, &frame);
+        let airtime = (self.phy).airtime(frame.body.length() + FRAME_OVERHEAD, rate);
+        self.count_frame(node, &frame.body, frame.to.is_some(), airtime);
         let station = &mut self.stations[node];
         station.current = Some(frame);
         station.is_in_exchange = true;
@@ -184,8 +162,15 @@ impl World<'_> {
         let station = &mut self.stations[node];
         let is_acknowledged = std::mem::take(&mut station.is_acknowledged);
         let mut retries = 0;
-        if let Some(frame) = station.current.take().filter(|_| !is_acknowledged) {
-            if frame.retries + 1 < MAX_ATTEMPTS {
+        if let Some(frame) = station.current.take()
+            && let Some(to) = frame.to
+        {
+            if let Some(control) = station.rate_controls.get_mut(&to) {
+                control.note_attempt(station.chain[usize::from(frame.retries)], is_acknowledged);
+            }
+            if is_acknowledged {
+                self.hosts[node].note_acknowledged(to, station.rate.bits);
+            } else if usize::from(frame.retries) + 1 < MAX_ATTEMPTS {
                 retries = frame.retries + 1;
                 station.current = Some(Frame { retries, ..frame });
             } else {

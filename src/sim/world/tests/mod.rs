@@ -25,7 +25,10 @@ fn setup(positions: &str, changes: &[&str]) -> Setup {
 }
 
 fn run(positions: &str, changes: &[&str]) -> Results {
-    World::new(&setup(positions, changes), 1).run()
+    World::new(&setup(positions, changes), 1)
+        .unwrap()
+        .run()
+        .unwrap()
 }
 
 fn gate(gate: Gate) -> Forwarding {
@@ -35,7 +38,7 @@ fn gate(gate: Gate) -> Forwarding {
 /// Node 0 sends by unicast to node 1, and nobody relays.
 fn unicast(positions: &str, changes: &[&str]) -> Results {
     let setup = setup(positions, changes);
-    let mut world = World::new(&setup, 1);
+    let mut world = World::new(&setup, 1).unwrap();
     for node in 1..world.hosts.len() {
         world.forward_flow(node, 0, Some(gate(Gate::Shut)));
     }
@@ -49,7 +52,7 @@ fn unicast(positions: &str, changes: &[&str]) -> Results {
             ..gate(Gate::Open)
         }),
     );
-    world.run()
+    world.run().unwrap()
 }
 
 #[test]
@@ -59,9 +62,12 @@ fn unicast_is_acknowledged_fast_and_not_overheard() {
         (near.delivered, near.data_frames, near.ack_frames),
         (100, 100, 100)
     );
-    // 576 bytes take 108 us at 54 Mb/s, and 792 us at 6 Mb/s.
-    assert_eq!((near.data_airtime_s, near.ack_airtime_s), (0.0108, 0.0028));
-    assert_eq!(unicast("[[0, 0], [249, 0]]", &[]).data_airtime_s, 0.0792);
+    // 576 bytes take 108 us at 54 Mb/s, and 408 us at 12 Mb/s, which is the fastest at the edge.
+    for (positions, micros) in [("[[0, 0], [20, 0]]", 108.0), ("[[0, 0], [249, 0]]", 408.0)] {
+        let long = unicast(positions, &["flow.rate=1000"]);
+        let mean = 1e6 * long.data_airtime_s / long.delivered as f64;
+        assert!((1.0..1.15).contains(&(mean / micros)), "{long}");
+    }
 }
 
 #[test]
@@ -99,13 +105,20 @@ fn rayleigh_fading_loses_what_theory_says_and_retries_win_it_back() {
 fn shadowing_has_the_stated_spread_and_is_the_same_both_ways() {
     let setup = setup(
         "[[0, 0], [250, 0]]",
-        &["radio.model=shadowing", "radio.shadowing=6"],
+        &[
+            "radio.model=shadowing",
+            "radio.shadowing=6",
+            "radio.nakagami-m=0",
+            "radio.capture=30",
+        ],
     );
     let decibels = (0..2000).map(|seed| {
         let mut channel = Channel::new(&setup, seed);
-        let level = channel.steady_level(0, 1, 0);
-        assert_eq!(level, channel.steady_level(1, 0, SECOND));
-        f64::from(channel.dbm(level).0) + 82.0
+        let mut signals = Vec::new();
+        channel.spread(0, 0, &mut signals);
+        channel.spread(1, SECOND, &mut signals);
+        assert_eq!(signals[0].level, signals[1].level);
+        f64::from(channel.dbm(signals[0].level).0) + 82.0
     });
     let spread = (decibels.map(|db| db * db).sum::<f64>() / 2000.0).sqrt();
     assert!((spread - 6.0).abs() < 0.3, "{spread}");
@@ -131,10 +144,10 @@ fn of_two_hidden_senders_the_much_nearer_is_captured_and_sensing_saves_both() {
             "[[0, 0], [50, 0], [290, 0]]",
             &[&["flow.ttl=1"], more].concat(),
         );
-        let mut world = World::new(&setup, 1);
-        world.advance(SECOND + MILLISECOND / 2);
+        let mut world = World::new(&setup, 1).unwrap();
+        world.advance(SECOND + MILLISECOND / 2).unwrap();
         world.queue_control(2, Family::V4, vec![0; 100]);
-        world.advance(SECOND + 10 * MILLISECOND);
+        world.advance(SECOND + 10 * MILLISECOND).unwrap();
         (world.traffic.delays.len(), world.hosts[1].knows(2))
     };
     assert_eq!(heard(&[]), (0, false));
@@ -163,38 +176,38 @@ fn a_saturated_sender_reaches_the_rate_that_the_standard_allows() {
 #[test]
 fn held_packets_drain_at_four_times_their_pace_with_later_ones_behind() {
     let setup = setup(LINE, &["flow.members=[2]"]);
-    let mut world = World::new(&setup, 1);
+    let mut world = World::new(&setup, 1).unwrap();
     world.forward_flow(1, 0, Some(gate(Gate::Hold)));
-    world.advance(2950 * MILLISECOND);
+    world.advance(2950 * MILLISECOND).unwrap();
     assert_eq!(world.traffic.delays.len(), 0);
     world.forward_flow(1, 0, Some(gate(Gate::Open)));
-    world.advance(3190 * MILLISECOND);
+    world.advance(3190 * MILLISECOND).unwrap();
     assert_eq!(world.traffic.delays.len(), 10);
     assert!(world.traffic.delays.is_sorted_by(|a, b| a > b));
-    assert_eq!(world.run().delivered, 100);
+    assert_eq!(world.run().unwrap().delivered, 100);
 }
 
 #[test]
 fn a_hold_is_bounded_and_a_shut_gate_drops_it() {
     let setup = setup(LINE, &["router.limits.held-packets=5"]);
-    let mut world = World::new(&setup, 1);
+    let mut world = World::new(&setup, 1).unwrap();
     world.forward_flow(0, 0, Some(gate(Gate::Hold)));
-    world.advance(2 * SECOND);
+    world.advance(2 * SECOND).unwrap();
     assert_eq!(world.tally.held_drops, 5);
     world.forward_flow(0, 0, Some(gate(Gate::Shut)));
     world.forward_flow(0, 0, Some(gate(Gate::Open)));
-    let results = world.run();
+    let results = world.run().unwrap();
     assert_eq!((results.held_drops, results.delivered), (10, 90));
 }
 
 #[test]
 fn a_packet_is_held_for_ten_seconds_at_most() {
     let setup = setup(LINE, &["duration=20s"]);
-    let mut world = World::new(&setup, 1);
+    let mut world = World::new(&setup, 1).unwrap();
     world.forward_flow(0, 0, Some(gate(Gate::Hold)));
-    world.advance(12_950 * MILLISECOND);
+    world.advance(12_950 * MILLISECOND).unwrap();
     world.forward_flow(0, 0, Some(gate(Gate::Open)));
-    let results = world.run();
+    let results = world.run().unwrap();
     assert_eq!((results.held_drops, results.delivered), (20, 160));
 }
 
@@ -203,10 +216,10 @@ fn control_passes_queued_data_unless_told_not_to() {
     for passes in [true, false] {
         let key = format!("radio.control-first={passes}");
         let setup = setup(LINE, &["flow.rate=5000", "flow.ttl=1", &key]);
-        let mut world = World::new(&setup, 1);
-        world.advance(1100 * MILLISECOND);
+        let mut world = World::new(&setup, 1).unwrap();
+        world.advance(1100 * MILLISECOND).unwrap();
         world.queue_control(0, Family::V4, vec![0; 100]);
-        world.advance(1105 * MILLISECOND);
+        world.advance(1105 * MILLISECOND).unwrap();
         assert_eq!(world.hosts[1].knows(0), passes);
     }
 }
@@ -219,7 +232,7 @@ fn relays_wait_but_never_overtake() {
         "router.data-jitter=100ms",
     ];
     let setup = setup(LINE, &changes);
-    let mut world = World::new(&setup, 1);
+    let mut world = World::new(&setup, 1).unwrap();
     let mut relayed = Vec::new();
     while let Some((time, node, step)) = world.agenda.next_before(12 * SECOND) {
         if let (1, Step::Release { packet, .. }) = (node, step) {

@@ -113,8 +113,8 @@ proptest! {
         stations in vec(station(), 4..20), variant in prop::sample::select(&["maodv", "emcr"][..]), seed: u32,
     ) {
         let setup = setup(&stations, variant).unwrap();
-        let mut world = World::new(&setup, seed.into());
-        world.advance(SETTLED_AFTER_S * SECOND);
+        let mut world = World::new(&setup, seed.into()).unwrap();
+        world.advance(SETTLED_AFTER_S * SECOND).unwrap();
         let root = |node| {
             let path: Vec<_> = std::iter::successors(Some(node), |&node| parent(&world, node)).take(stations.len() + 1).collect();
             assert!(path.len() <= stations.len(), "{path:?} loops");
@@ -127,7 +127,7 @@ proptest! {
         let packets = |world: &mut World<'_>, node: NodeId| world.paths[node].flow(0).packets;
         let before: Vec<u64> = members.iter().map(|&member| packets(&mut world, member)).collect();
         let collisions_before = world.tally.collisions;
-        world.advance((SETTLED_AFTER_S + 5) * SECOND);
+        world.advance((SETTLED_AFTER_S + 5) * SECOND).unwrap();
         // Relays that are hidden from each other still collide, and nothing else may lose a packet.
         let may_lose = (world.tally.collisions - collisions_before).min(MOST_LOST);
         for (member, before) in members.into_iter().zip(before) {
