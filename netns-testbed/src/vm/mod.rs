@@ -22,9 +22,10 @@ use crate::{Error, Need, Result};
 use image::Image;
 
 const QEMU: &str = "qemu-system-x86_64";
-/// All but the first three only save time under emulation.
+/// All but the first three only save time under emulation. With `norandmaps`, for one, QEMU need not
+/// translate a program anew each time that it starts.
 const KERNEL_LINE: &str = "console=ttyS0 panic=-1 hostname=vm quiet mitigations=off nokaslr audit=0 apparmor=0 \
-                           init_on_alloc=0 cryptomgr.notests no_timer_check tsc=reliable";
+                           norandmaps init_on_alloc=0 cryptomgr.notests no_timer_check tsc=reliable";
 const PASSED_VARIABLES: [&str; 5] = ["PATH", "HOME", "CI", "RUST_LOG", "RUST_BACKTRACE"];
 
 /// How QEMU runs the guest's processors.
