@@ -85,6 +85,22 @@ fn an_untidy_node_is_told_its_cures_and_is_not_changed() -> Result {
 }
 
 #[test]
+fn a_bridge_s_port_is_judged_by_the_bridge_s_addresses() -> Result {
+    require!();
+    let mesh = support::build(Topology::line(1))?;
+    let node = mesh.node(0);
+    node.run(
+        "ip link add br0 up type bridge; ip address flush wlan0; ip link set wlan0 master br0",
+    )?;
+    let (findings, _) = examine(node)?;
+    assert_eq!(codes(&findings), ["address"]);
+    follow_cures(node, &findings)?;
+    node.run("ip address show br0 | grep 10.77.0.1/24")?;
+    assert_eq!(codes(&examine(node)?.0), [""; 0]);
+    Ok(())
+}
+
+#[test]
 fn a_user_without_privileges_and_a_bad_config_still_get_findings() -> Result {
     require!(Need::Tool("setpriv"));
     let mesh = support::build(Topology::line(1))?;

@@ -4,11 +4,6 @@ use serde_json::Value;
 
 use super::{json, shipped};
 
-fn run(workload: &str, variant: &str, more: &[&str]) -> Value {
-    let file = shipped(&format!("workloads/{workload}.toml"));
-    json(&[&["sim", &file, "--variant", variant], more].concat())
-}
-
 fn figure(results: &Value, name: &str) -> f64 {
     results[name].as_f64().unwrap()
 }
@@ -23,7 +18,8 @@ fn smf_agrees_with_ns3() {
         let mut rows = table.lines().map(|line| Vec::from_iter(line.split('\t')));
         let row = rows.find(|row| row[..2] == [workload, "e-cds"]).unwrap();
         let [delivery, airtime] = [row[4], row[5]].map(|cell| cell.parse::<f64>().unwrap());
-        let ours = run(workload, "smf", &[]);
+        let file = shipped(&format!("workloads/{workload}.toml"));
+        let ours = json(&["sim", &file, "--variant=smf"]);
         let [our_delivery, our_airtime] = ["delivery", "airtime_s"].map(|name| figure(&ours, name));
         assert!(
             (our_delivery - delivery).abs() <= DELIVERY_GAP,
@@ -36,21 +32,32 @@ fn smf_agrees_with_ns3() {
     }
 }
 
-/// One seed each. The video workloads vary too much from seed to seed for that, so they have room.
+/// The workloads with video vary too much from seed to seed to be judged by one.
 #[test]
 fn adaptive_delivers_promptly_for_little_airtime() {
-    for (workload, delivery, airtime_s, delay_p95_ms) in [
-        ("positions-30s", 0.995, 0.48, 30.0),
-        ("positions-3s", 0.995, 3.0, 30.0),
-        ("voice", 0.995, 2.6, 30.0),
-        ("swarm", 0.985, 13.5, 30.0),
-        ("video", 0.99, 18.0, 30.0),
-        ("team", 0.98, 15.0, 30.0),
-        ("team-fading", 0.96, 40.0, 50.0),
+    for (workload, seeds, delivery, airtime_s, delay_p95_ms) in [
+        ("positions-30s", 1, 0.995, 0.48, 30.0),
+        ("positions-3s", 1, 0.995, 3.0, 30.0),
+        ("voice", 1, 0.995, 2.6, 30.0),
+        ("swarm", 1, 0.985, 13.5, 30.0),
+        ("video", 4, 0.99, 16.5, 30.0),
+        ("team", 2, 0.98, 15.0, 30.0),
+        ("team-fading", 2, 0.96, 40.0, 50.0),
     ] {
-        let ours = run(workload, "adaptive", &[]);
-        let got = ["delivery", "airtime_s", "delay_p95_ms"].map(|name| figure(&ours, name));
+        let file = shipped(&format!("workloads/{workload}.toml"));
+        let sweep = json(&[
+            "sweep",
+            &file,
+            "--variants=adaptive",
+            &format!("--seeds={seeds}"),
+        ]);
+        let case = &sweep["scenarios"][0]["cases"][0];
+        let got = ["delivery", "airtime_s", "delay_p95_ms"]
+            .map(|name| figure(&case["metrics"][name], "mean"));
         let holds = got[0] >= delivery && got[1] <= airtime_s && got[2] <= delay_p95_ms;
-        assert!(holds && ours["duplicates"] == 0, "{workload}: {got:?}");
+        assert!(
+            holds && case["runs"][0]["duplicates"] == 0,
+            "{workload}: {got:?}"
+        );
     }
 }
