@@ -37,6 +37,8 @@ struct Tally {
     round_began: Time,
     /// The furthest count that a sample has shown.
     furthest: u32,
+    /// What that was when the samples last stopped reaching it.
+    abandoned: Option<u32>,
     /// In this round: how far that has moved, and how many packets have come.
     advance: i64,
     packets: i64,
@@ -54,9 +56,10 @@ impl Tally {
     /// Returns whether a round has just ended with too many packets.
     fn update(&mut self, now: Time, number: u32, packets: u32, bits: u32) -> bool {
         let unused = u32::BITS - bits;
-        let step = (number.wrapping_sub(self.furthest) << unused).cast_signed() >> unused;
+        let lead = |other: u32| (number.wrapping_sub(other) << unused).cast_signed() >> unused;
+        let (step, eighth) = (lead(self.furthest), 1 << bits >> 3);
         // A count that may have gone half way round says nothing.
-        if now - self.round_began > LONGEST_GAP || packets > 1 << bits >> 3 {
+        if now - self.round_began > LONGEST_GAP || packets > eighth {
             *self = Self {
                 round_began: now,
                 furthest: number,
@@ -64,7 +67,13 @@ impl Tally {
             };
             return false;
         }
-        if step > 0 {
+        // Where two senders keep in step, samples may show the one that is ahead only now and then. A
+        // leap back to its count skips no packets.
+        let is_leap = step > packets.cast_signed();
+        let is_resumed = |old: &mut u32| is_leap && lead(*old).cast_unsigned() < eighth;
+        if self.abandoned.take_if(is_resumed).is_some() {
+            self.furthest = number;
+        } else if step > 0 {
             (self.furthest, self.advance) = (number, self.advance + i64::from(step));
         }
         self.packets += i64::from(packets);
@@ -79,6 +88,7 @@ impl Tally {
         self.round_began = now;
         if advance == 0 {
             // Another daemon has taken the flow over, and counts from elsewhere.
+            self.abandoned = Some(self.furthest);
             (self.furthest, self.missing) = (number, 0);
             return false;
         }
@@ -173,5 +183,34 @@ mod tests {
             0
         );
         assert!(alarms(|sample| sample % 1010 * 5) <= 1);
+    }
+
+    /// Gives whether the signs ever last. Ten times a second, `sample` gives a count and the new packets.
+    fn is_clash(sample: impl Fn(u32) -> (u32, u32)) -> bool {
+        let (mut tally, mut streak) = (Tally::default(), Streak::default());
+        (0..200).any(|tick| {
+            let now = Time(0) + Duration::from_millis(10_000 + 100 * u64::from(tick));
+            let (number, packets) = sample(tick);
+            if tally.update(now, number % 4096, packets, 12) {
+                streak.extend(now);
+            }
+            streak.is_lasting(now)
+        })
+    }
+
+    #[test]
+    fn two_counters_are_noticed_however_seldom_a_sample_shows_the_one_ahead() {
+        for period in 1..60 {
+            let ahead = |tick| if tick % period == 0 { 1000 } else { 0 };
+            assert!(is_clash(|tick| (3500 + tick + ahead(tick), 2)), "{period}");
+        }
+    }
+
+    #[test]
+    fn a_new_counter_that_takes_over_is_no_clash() {
+        for offset in (0..4096).step_by(7) {
+            let count = |tick| tick + if tick < 55 { 0 } else { offset };
+            assert!(!is_clash(|tick| (count(tick), 1)), "{offset}");
+        }
     }
 }
