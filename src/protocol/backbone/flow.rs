@@ -23,7 +23,7 @@ const RELAY_LEAD: f64 = 0.2;
 const HEAVY_LAG: f64 = 0.2;
 /// A new flow goes to every neighbour for this long, since any of them may have only just joined.
 const NEW_FLOW: Duration = Duration::from_millis(300);
-/// It stops sooner once its packets add up to this many µs of broadcasts. A heavy flow would otherwise
+/// It stops sooner once its packets add up to this many µs of broadcasts. A fast flow would otherwise
 /// spoil the Hellos and the query by which its tree is chosen.
 const NEW_FLOW_AIRTIME: f64 = 7000.0;
 /// A flow with no packets and no tree is forgotten after this long, as the data path forgets it.

@@ -12,9 +12,9 @@ use crate::wire::Session;
 
 /// A flow that takes this part of `backbone-share` would crowd the other flows on the backbone, so it
 /// gets a tree whatever that saves.
-const HEAVY: f64 = 0.15;
+const CROWDING: f64 = 0.15;
 /// One that takes this part would be over its budget there, so it keeps even a tree that breaks.
-const TOO_HEAVY: f64 = 0.6;
+const NEAR_BUDGET: f64 = 0.6;
 
 /// A new flow's rate is taken over at least this long, so that one burst does not count for too much.
 const LEAST_AGE: Duration = Duration::from_millis(200);
@@ -43,14 +43,14 @@ impl FlowState {
 
     fn wants_tree(&self, node: &Node) -> bool {
         self.is_capped
-            || self.takes_more_than(node, HEAVY)
+            || self.takes_more_than(node, CROWDING)
             || self.account.affords_tree(node) && !self.is_too_slow(node)
     }
 
     fn should_end_tree(&self, node: &Node) -> bool {
-        self.account.is_in_trouble(node) && !self.takes_more_than(node, TOO_HEAVY)
+        self.account.is_in_trouble(node) && !self.takes_more_than(node, NEAR_BUDGET)
             || (self.account.is_empty() || self.is_too_slow(node))
-                && !self.takes_more_than(node, HEAVY)
+                && !self.takes_more_than(node, CROWDING)
     }
 
     /// At the source of a flow that has no tree.
