@@ -116,10 +116,11 @@ fn through_a_tunnel(settings: &str, dig: impl Fn(usize, &str) -> String) -> Resu
 
 fn a_tun_interface_is_part_of_the_mesh(settings: &str) -> Result {
     require!(Need::Tool("socat"));
+    // socat reads the flags and writes them back, so without `iff-up` it may undo an `ip link set up`.
     through_a_tunnel(settings, |_, other| {
         format!(
             "modprobe tun 2>/dev/null || true
-             socat TUN,tun-name=tunnel0,iff-no-pi UDP-DATAGRAM:{other}:7000,bind=:7000 >/dev/null 2>&1 &"
+             socat TUN,tun-name=tunnel0,iff-no-pi,iff-up UDP-DATAGRAM:{other}:7000,bind=:7000 >/dev/null 2>&1 &"
         )
     })
 }

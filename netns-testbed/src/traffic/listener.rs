@@ -14,7 +14,7 @@ use nix::sys::socket::{
 };
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::report::Tally;
+use super::report::{Tally, runs};
 use super::{Arrival, PORT, Report, interface_index, packet, set_option};
 use crate::error::Context;
 use crate::{Error, PATIENCE, Result, wait_until};
@@ -163,8 +163,9 @@ impl Listener {
     pub fn wait_for(&self, count: usize) -> Result<Report> {
         match wait_until(PATIENCE, || Ok(self.report().received >= count)) {
             Err(Error::Timeout(when)) => Err(Error::Timeout(format!(
-                "{when}, waiting for {count} packets: {:?}",
-                self.report()
+                "{when}, waiting for {count} packets: {:?}, with these runs of numbers: {}",
+                self.report(),
+                runs(&self.arrivals())
             ))),
             result => result.map(|()| self.report()),
         }

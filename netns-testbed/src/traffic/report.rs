@@ -1,6 +1,6 @@
 //! What a listener makes of the packets that reach it.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -40,6 +40,19 @@ impl Report {
         };
         assert_eq!(*self, perfect);
     }
+}
+
+/// The numbers that came from each source, in short: `10.1.0.1: 0-4, 6-9`.
+pub(super) fn runs(arrivals: &[Arrival]) -> String {
+    let packets = BTreeSet::from_iter(arrivals.iter().map(|one| (one.source, one.number)));
+    let packets = Vec::from_iter(packets);
+    let of_source = |packets: &[(IpAddr, u32)]| {
+        let runs = packets.chunk_by(|(_, one), (_, next)| one + 1 == *next);
+        let runs = runs.map(|run| format!("{}-{}", run[0].1, run[run.len() - 1].1));
+        format!("{}: {}", packets[0].0, Vec::from_iter(runs).join(", "))
+    };
+    let sources = packets.chunk_by(|(one, _), (next, _)| one == next);
+    Vec::from_iter(sources.map(of_source)).join("; ")
 }
 
 #[derive(Default)]
@@ -98,5 +111,7 @@ mod tests {
             longest_gap,
         };
         assert_eq!(tally.report, expected);
+        assert_eq!(runs(&tally.arrivals), "10.1.0.1: 0-3");
+        assert_eq!(runs(&tally.arrivals[..3]), "10.1.0.1: 0-0, 2-2");
     }
 }
