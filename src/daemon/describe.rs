@@ -194,6 +194,7 @@ impl Daemon {
             signal_dbm: readings.link().signal.map(|signal| signal.0),
             bit_rate_bps: readings.link().bit_rate.map(|rate| rate.0),
             battery: view.battery,
+            groups: view.groups.clone(),
             mpr: view.mpr,
             other_family: view.other_protocol,
             readings: report::LinkReadings {

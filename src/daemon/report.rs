@@ -88,6 +88,8 @@ reports! {
         signal_dbm: Option<i8>,
         bit_rate_bps: Option<u64>,
         battery: Option<f64>,
+        #[serde(default)]
+        groups: Vec<IpAddr>,
         mpr: bool,
         other_family: bool,
         readings: LinkReadings,

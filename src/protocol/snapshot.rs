@@ -39,6 +39,8 @@ pub struct NeighborView {
     pub loss: Option<f64>,
     /// As its Hello tells.
     pub battery: Option<f64>,
+    /// Those that it listens to, as its Hello tells.
+    pub groups: Vec<IpAddr>,
     /// We chose it as a multipoint relay.
     pub mpr: bool,
     /// It runs a tree protocol where we run a mesh one, or the reverse.

@@ -26,8 +26,7 @@ pub fn group(number: u8) -> IpAddr {
 /// The first entry of `show TOPIC` for the group, or null.
 pub fn entry(node: Node, topic: &str, group: IpAddr) -> Result<Value> {
     let all = node.show(topic)?;
-    let mut entries = all.as_array().into_iter().flatten();
-    let found = entries.find(|entry| entry["group"] == group.to_string());
+    let found = items(&all).find(|entry| entry["group"] == group.to_string());
     Ok(found.cloned().unwrap_or_default())
 }
 
@@ -75,13 +74,38 @@ pub fn wait_reason(node: Node, group: IpAddr, reason: &str) -> Result {
     })
 }
 
-/// Waits until every node's backbone has heard that the group has a listener.
+/// Waits until every node's backbone has heard that the group has a listener, and which of its
+/// neighbours listen.
 pub fn wait_known(mesh: &Mesh, group: IpAddr) -> Result {
+    let mut listeners = Vec::new();
+    for node in mesh.nodes() {
+        if entry(node, "groups", group)?["filter"].is_object() {
+            listeners.extend(addresses(node, group)?);
+        }
+    }
+    let is_known = |neighbor: &Value| {
+        !listeners.iter().any(|one| neighbor["address"] == *one)
+            || items(&neighbor["groups"]).any(|one| *one == group.to_string())
+    };
     mesh.nodes().try_for_each(|node| {
         wait_until(PATIENCE, || {
-            Ok(entry(node, "groups", group)?["mesh_listens"] == true)
+            Ok(entry(node, "groups", group)?["mesh_listens"] == true
+                && items(&node.show("neighbors")?).all(is_known))
         })
     })
+}
+
+fn items(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
+/// The node's addresses in the group's family.
+fn addresses(node: Node, group: IpAddr) -> Result<Vec<String>> {
+    let status = node.show("status")?;
+    let prefixes = items(&status["interfaces"]).flat_map(|one| items(&one["addresses"]));
+    let all = prefixes.filter_map(|prefix| prefix.as_str()?.split_once('/'));
+    let ours = all.filter(|(address, _)| address.contains(':') == group.is_ipv6());
+    Ok(ours.map(|(address, _)| address.into()).collect())
 }
 
 /// Waits until `why` gives the finding `code`, and returns all that it says.

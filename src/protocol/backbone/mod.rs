@@ -124,7 +124,7 @@ impl Engine for Adaptive {
             neighbor.needs_queries = hello.standing.is_none();
         }
         if self.is_on {
-            self.planner.on_hello(node, hello);
+            self.planner.on_hello(node, from, hello);
         }
     }
 
@@ -253,6 +253,9 @@ impl Engine for Adaptive {
     fn describe(&self, node: &Node, snapshot: &mut Snapshot) {
         self.mesh.describe(node, snapshot);
         snapshot.is_relay |= self.planner.is_relay();
+        for neighbor in &mut snapshot.neighbors {
+            neighbor.groups.retain(|group| !listeners::is_fact(*group));
+        }
         let listeners = &self.planner.listeners;
         (snapshot.listened).extend(
             listeners

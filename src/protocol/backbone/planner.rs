@@ -107,7 +107,7 @@ impl Planner {
         self.plan_by(self.planned_at + URGENT_PLAN_INTERVAL + TIME_PER_LINK * self.planned_links);
     }
 
-    pub fn on_hello(&mut self, node: &mut Node, hello: &Hello) {
+    pub fn on_hello(&mut self, node: &mut Node, from: Link, hello: &Hello) {
         if hello.standing.is_none() {
             return if self.is_carrying {
                 self.plan_now()
@@ -120,11 +120,18 @@ impl Planner {
             node.hasten_hello(GREETING_SPACING);
         }
         // A link that has turned unsafe may be the one that a detour is about to hand over from.
-        if node.now < self.wary_until || hello.starting {
+        if node.now < self.wary_until || hello.starting || self.has_joined(from, hello) {
             self.plan_now();
         } else {
             self.plan_soon();
         }
+    }
+
+    /// Whether a neighbour now listens to a group that is not being relayed for it.
+    fn has_joined(&self, from: Link, hello: &Hello) -> bool {
+        let slot = self.slots.of(from);
+        (hello.groups.iter())
+            .any(|(group, interest)| interest.sender_listens && self.needy(*group) & slot != slot)
     }
 
     /// Where no signal tells of motion, a neighbour that comes or goes does.

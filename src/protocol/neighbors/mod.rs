@@ -384,6 +384,7 @@ impl Neighbors {
             elects_relays: neighbor.standing().is_some(),
             loss: neighbor.loss(),
             battery: neighbor.hello.as_ref().and_then(|hello| hello.battery),
+            groups: (neighbor.hello.as_ref()).map_or(Vec::new(), |hello| hello.groups.clone()),
             mpr: neighbor.is_relay,
             other_protocol: neighbor.other_protocol,
         })

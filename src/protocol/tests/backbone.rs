@@ -80,6 +80,24 @@ fn nobody_relays_for_a_leaf_that_does_not_listen() {
 }
 
 #[test]
+fn a_second_listener_is_served_as_soon_as_its_hello_has_come() {
+    for wait in (0..400).step_by(20) {
+        let mut net = settled(Net::line(4, ADAPTIVE), &[2]);
+        report(&mut net, 2);
+        net.join(1);
+        net.run(ms(wait));
+        net.join(3);
+        while (net.snapshot(2).neighbors.iter()).any(|neighbor| neighbor.groups.is_empty()) {
+            net.run(ms(1));
+        }
+        net.run(ms(10));
+        let before = net.hosts[3].received;
+        net.send(0, flow(0));
+        assert_eq!(net.hosts[3].received - before, 1, "{wait} ms later");
+    }
+}
+
+#[test]
 fn a_group_crosses_the_mesh_only_while_somebody_listens() {
     let mut net = settled(Net::line(6, ADAPTIVE), &[]);
     let crosses_after = |net: &mut Net, wait: u64| {
