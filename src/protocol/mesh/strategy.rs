@@ -282,6 +282,11 @@ pub trait Delivery: Observer {
         false
     }
 
+    /// Whether the upstream's packets show that it serves this node, though it has answered no reply.
+    fn hears_upstream(&self, _cx: &Context<'_>) -> bool {
+        false
+    }
+
     /// How long a reply's acknowledgement is waited for.
     fn ack_timeout(&self, cx: &Context<'_>) -> Duration {
         cx.node.settings.ack_timeout

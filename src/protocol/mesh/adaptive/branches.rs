@@ -303,6 +303,20 @@ impl Delivery for Branches {
         self.service.is_some()
     }
 
+    fn hears_upstream(&self, cx: &Context<'_>) -> bool {
+        let route = cx.route();
+        // A heavy flow has many packets in a single timeout.
+        let timeouts = match route.is_heavy {
+            true => 1,
+            false => cx.node.settings.reply_transmissions,
+        };
+        let lately = self.ack_timeout(cx) * timeouts.into();
+        let mut hops = route.traffic.hops.iter();
+        self.is_served()
+            && hops
+                .any(|hop| Some(hop.link) == route.upstream && cx.node.now - hop.last_copy < lately)
+    }
+
     /// Answers come later on a slow or busy channel, and retries would only add to its load.
     fn ack_timeout(&self, cx: &Context<'_>) -> Duration {
         let node = &*cx.node;

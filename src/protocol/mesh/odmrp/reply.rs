@@ -92,19 +92,7 @@ impl Odmrp<'_> {
     /// Whether the packets that come show that the upstream's answers are only being lost.
     fn is_hearing_upstream(&self) -> bool {
         let (cx, delivery) = (&self.cx, &self.strategies.delivery);
-        // A heavy flow has many packets in a single timeout.
-        let timeouts = if cx.route.is_heavy {
-            1
-        } else {
-            cx.node.settings.reply_transmissions
-        };
-        let lately = delivery.ack_timeout(cx) * timeouts.into();
-        let mut hops = cx.route.traffic.hops.iter();
-        cx.node.is_fading() && cx.is_flowing()
-            || delivery.is_served()
-                && hops.any(|hop| {
-                    Some(hop.link) == cx.route.upstream && cx.node.now - hop.last_copy < lately
-                })
+        cx.node.is_fading() && cx.is_flowing() || delivery.hears_upstream(cx)
     }
 
     /// Asks the upstream to show that it is still there.

@@ -39,11 +39,10 @@ impl World<'_> {
         let (then, busy_then) =
             std::mem::replace(&mut self.hosts[node].last_survey, (self.now, busy));
         let charge = |battery: Battery| self.joules_left(node, battery).max(0.0) / battery.capacity;
-        let own_rate = self.stations[node].fixed_rate;
         let readings = HostReadings {
             battery: Some(self.hosts[node].battery.map_or(1.0, charge)),
             speed: Some(self.channel.motion.speed(node, self.now)),
-            bit_rate: Some(own_rate.unwrap_or(self.phy.broadcast_rate()).bits),
+            bit_rate: Some(self.stations[node].broadcast_rate(&self.phy).bits),
             channel_busy: (self.now > then)
                 .then(|| ((busy - busy_then) as f64 / (self.now - then) as f64).min(1.0)),
         };

@@ -95,8 +95,7 @@ impl World<'_> {
         let mut signals = Vec::new();
         if self.stations[frame.node].is_on {
             self.count_ns3_frame(&frame);
-            self.channel.spread(frame.node, self.now, &mut signals);
-            signals.retain(|signal| self.stations[signal.node].is_on);
+            self.spread(frame.node, &mut signals);
         }
         let in_dbm = |signal: Signal| (signal.node, self.channel.exact_dbm(signal.level));
         let signals: Vec<_> = signals.into_iter().map(in_dbm).collect();

@@ -32,6 +32,12 @@ impl World<'_> {
         }
     }
 
+    /// Adds the signal of a frame that begins now, at each node that it reaches and that is on.
+    pub(in crate::sim::world) fn spread(&mut self, sender: NodeId, signals: &mut Vec<Signal>) {
+        self.channel.spread(sender, self.now, signals);
+        signals.retain(|signal| self.stations[signal.node].is_on);
+    }
+
     pub(super) fn radiate(&mut self, sender: NodeId, rate: Rate, airtime: Nanos) {
         let station = &mut self.stations[sender];
         station.rate = rate;
@@ -41,8 +47,7 @@ impl World<'_> {
 
         let mut signals = self.spare_signals.pop().unwrap_or_default();
         signals.clear();
-        self.channel.spread(sender, self.now, &mut signals);
-        signals.retain(|signal| self.stations[signal.node].is_on);
+        self.spread(sender, &mut signals);
         for signal in &signals {
             let receiver = &mut self.stations[signal.node].receiver;
             receiver.begin(sender, signal, rate, &self.phy, self.now);

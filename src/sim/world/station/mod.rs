@@ -76,6 +76,10 @@ impl Station {
         }
     }
 
+    pub fn broadcast_rate(&self, phy: &Phy) -> Rate {
+        self.fixed_rate.unwrap_or(phy.broadcast_rate())
+    }
+
     fn has_frame(&self) -> bool {
         self.current.is_some() || !self.queue.is_empty()
     }
@@ -121,7 +125,7 @@ impl World<'_> {
     fn choose_rate(&mut self, node: NodeId, frame: &Frame) -> Rate {
         let (station, phy) = (&mut self.stations[node], &self.phy);
         let (None, Some(to)) = (station.fixed_rate, frame.to) else {
-            return station.fixed_rate.unwrap_or(phy.broadcast_rate());
+            return station.broadcast_rate(phy);
         };
         if frame.retries == 0 {
             let control =
