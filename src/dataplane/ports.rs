@@ -160,8 +160,8 @@ impl DataPath {
             self.remove_delay_line();
         }
         self.forwarder.remove_interface(id);
-        let result = self.program.interfaces.remove(&port.device.index);
-        self.check(result);
+        self.node.ifindex[usize::from(id.0)] = 0;
+        self.write_node();
     }
 
     /// Makes this node a LAN's gateway for a time, or a standby. Returns whether its part has changed.
@@ -259,7 +259,7 @@ impl DataPath {
             bridge: (port.device.bridge.as_ref()).map_or(0, |bridge| bridge.index),
             leads: (self.leading_port(port.device.ip_index()) == Some(id)).into(),
         };
-        let result = self.program.interfaces.insert(port.device.index, entry, 0);
+        let result = self.program.interfaces.set(id.0.into(), entry, 0);
         self.check(result);
     }
 

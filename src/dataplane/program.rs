@@ -38,7 +38,7 @@ pub struct Program {
     pub rules: HashMap<MapData, FlowKey, Rule>,
     pub groups: LpmTrie<MapData, Address, Rule>,
     pub settings: Array<MapData, Node>,
-    pub interfaces: HashMap<MapData, u32, Interface>,
+    pub interfaces: Array<MapData, Interface>,
     pub neighbors: HashMap<MapData, Neighbor, abi::WideMac>,
     pub backbones: Array<MapData, abi::Backbone>,
     pub senders: HashMap<MapData, abi::SenderKey, abi::Sender>,

@@ -106,10 +106,9 @@ __noinline int is_from_host(const struct packet *p, struct flow_state *state, co
 }
 
 /* Tells the daemon of the sender of any frame on a LAN, if it may just have come. */
-static __noinline int notice_newcomer(struct __sk_buff *skb)
+static __noinline int notice_newcomer(struct __sk_buff *skb, const struct node *node)
 {
-	__u32 ifindex = skb->ifindex;
-	const struct interface *interface = bpf_map_lookup_elem(&interfaces, &ifindex);
+	const struct interface *interface = interface_of(node, skb->ifindex);
 
 	if (!interface || !interface->lan || interface->bare || skb->vlan_present)
 		return 0;

@@ -54,7 +54,7 @@ struct node {
 	__u32 standby; /* LANs that another gateway serves */
 	__u32 held_limit;
 	__u32 mroute;
-	__u32 ifindex[MAX_INTERFACES];
+	__u32 ifindex[MAX_INTERFACES]; /* 0 where there is no interface */
 	__u32 delay_line; /* the ifindex of its start; 0 if there is none */
 	__u32 least_mtu;
 	__u32 bare;
@@ -249,7 +249,7 @@ MAP(flows, HASH, struct flow, struct flow_state, 1, BPF_F_NO_PREALLOC);
 MAP(rules, HASH, struct flow, struct rule, 1, BPF_F_NO_PREALLOC);
 MAP(groups, LPM_TRIE, struct prefix, struct rule, MAX_GROUP_RULES, BPF_F_NO_PREALLOC);
 MAP(settings, ARRAY, __u32, struct node, 1, 0);
-MAP(interfaces, HASH, __u32, struct interface, MAX_INTERFACES, BPF_F_NO_PREALLOC);
+MAP(interfaces, ARRAY, __u32, struct interface, MAX_INTERFACES, 0);
 MAP(neighbors, LRU_HASH, struct neighbor, __u64, MAX_NEIGHBORS, 0);
 MAP(lan_hosts, LRU_HASH, struct next_hop, __u64, MAX_LAN_HOSTS, 0);
 MAP(caps, LRU_HASH, struct address, __u64, MAX_CAPPED_GROUPS, 0);
@@ -308,6 +308,26 @@ __noinline __u32 draw(__u32 *counter, __u32 step)
 	*counter = old + step;
 	bpf_spin_unlock(&one->lock);
 	return old;
+}
+
+/* MAX_INTERFACES if it is not one of the daemon's. */
+__noinline __u32 id_of(const struct node *node, __u32 ifindex)
+{
+	__u32 id = 0;
+
+	while (node && id < MAX_INTERFACES && node->ifindex[id] != ifindex)
+		id++;
+	return id;
+}
+
+/* Null if it is not one of the daemon's. Most nodes have only one, and a hash table would add
+ * several percent to the cost of relaying.
+ */
+static __always_inline const struct interface *interface_of(const struct node *node, __u32 ifindex)
+{
+	__u32 id = node->ifindex[0] == ifindex ? 0 : id_of(node, ifindex);
+
+	return bpf_map_lookup_elem(&interfaces, &id);
 }
 
 /* A time of zero is never. Another CPU may have written one slightly after `now`. */

@@ -68,8 +68,8 @@ struct passage {
 };
 
 /* Moves the packet to its outputs, or has the forwarding cache do that. */
-static __noinline int forward(struct __sk_buff *skb, const struct rule *rule, const struct node *node,
-			      const struct passage *way)
+static __always_inline int forward(struct __sk_buff *skb, const struct rule *rule, const struct node *node,
+				   const struct passage *way)
 {
 	__u32 outputs = way->outputs;
 	bool wanted_here = way->deliver && (!rule->transit || way->shared || way->cache_use == TRY_CACHE);
@@ -171,8 +171,8 @@ __noinline int blur_passage(struct packet *p, struct passage *way)
 	return 0;
 }
 
-static __noinline int take_in(struct __sk_buff *skb, struct packet *p, const struct node *node,
-			      struct passage *way, const struct interface *interface)
+static __always_inline int take_in(struct __sk_buff *skb, struct packet *p, const struct node *node,
+				   struct passage *way, const struct interface *interface)
 {
 	if (!interface->lan)
 		way->hash = hash_packet(p, node->seed);
@@ -270,9 +270,9 @@ static __always_inline bool is_ip(const struct __sk_buff *skb)
 	       (skb->protocol == bpf_htons(ETH_P_IP) || skb->protocol == bpf_htons(ETH_P_IPV6));
 }
 
-static __always_inline bool is_bare(__u32 ifindex)
+static __always_inline bool is_bare(const struct node *node, __u32 ifindex)
 {
-	const struct interface *interface = bpf_map_lookup_elem(&interfaces, &ifindex);
+	const struct interface *interface = interface_of(node, ifindex);
 
 	return interface && interface->bare;
 }
@@ -286,13 +286,13 @@ int odmrpd_ingress(struct __sk_buff *skb)
 	if (!node)
 		return TC_ACT_UNSPEC;
 	if (node->lans && skb->pkt_type != PACKET_LOOPBACK && skb->tc_index != HANDED_OVER)
-		notice_newcomer(skb);
+		notice_newcomer(skb, node);
 	if (!is_ip(skb) || skb->pkt_type == PACKET_OTHERHOST)
 		return TC_ACT_UNSPEC;
 	/* Looped-back copies have no Ethernet header. A marked one is of a packet that we relayed. */
 	if (skb->pkt_type == PACKET_LOOPBACK)
 		return IS_MARKED(skb) ? TC_ACT_SHOT : pass_up(skb, node);
-	if (node->bare && is_bare(ifindex) && !add_frame(skb))
+	if (node->bare && is_bare(node, ifindex) && !add_frame(skb))
 		return TC_ACT_UNSPEC;
 	if (skb->tc_index == HANDED_OVER) {
 		take_over(skb);
@@ -301,7 +301,7 @@ int odmrpd_ingress(struct __sk_buff *skb)
 
 	struct packet p = {};
 	enum kind kind = parse(skb, &p);
-	const struct interface *interface = kind == OTHER ? NULL : bpf_map_lookup_elem(&interfaces, &ifindex);
+	const struct interface *interface = kind == OTHER ? NULL : interface_of(node, ifindex);
 
 	if (!interface)
 		return TC_ACT_UNSPEC;
@@ -343,7 +343,7 @@ static __always_inline int from_stack(struct __sk_buff *skb, struct packet *p, e
 				      const struct node *node, const struct interface *interface)
 {
 	__u32 ifindex = skb->ingress_ifindex;
-	const struct interface *input = ifindex ? bpf_map_lookup_elem(&interfaces, &ifindex) : NULL;
+	const struct interface *input = ifindex ? interface_of(node, ifindex) : NULL;
 
 	p->interface = interface->id;
 	if (interface->bridge && (input ? input->bridge == interface->bridge : kind == DATA && !interface->leads))
@@ -380,11 +380,11 @@ static __always_inline int leave(struct __sk_buff *skb, const struct node *node,
 SEC("classifier")
 int odmrpd_egress(struct __sk_buff *skb)
 {
-	__u32 zero = 0, ifindex = skb->ifindex;
+	__u32 zero = 0;
 	const struct node *node = bpf_map_lookup_elem(&settings, &zero);
-	const struct interface *interface = bpf_map_lookup_elem(&interfaces, &ifindex);
+	const struct interface *interface = node ? interface_of(node, skb->ifindex) : NULL;
 
-	if (!node || !interface || !is_ip(skb))
+	if (!interface || !is_ip(skb))
 		return TC_ACT_UNSPEC;
 	if (skb->priority == UNFRAMED) {
 		skb->priority = 0;

@@ -193,7 +193,7 @@ static __noinline int address_to_neighbors(struct __sk_buff *skb, const struct r
 }
 
 /* Finishes a marked packet on the egress of one output. */
-static __noinline int transmit(struct __sk_buff *skb, const struct interface *interface)
+static __always_inline int transmit(struct __sk_buff *skb, const struct interface *interface)
 {
 	bool v6 = skb->protocol == bpf_htons(ETH_P_IPV6);
 	__u32 marks = skb->priority;

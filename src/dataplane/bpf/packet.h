@@ -246,7 +246,7 @@ static __always_inline enum kind parse_v6(struct __sk_buff *skb, struct packet *
 	return MALFORMED;
 }
 
-static __noinline int parse_payload(struct __sk_buff *skb, struct packet *p)
+static __always_inline int parse_payload(struct __sk_buff *skb, struct packet *p)
 {
 	if (p->offset > p->length || ETH_HLEN + p->length > skb->len)
 		return MALFORMED;

@@ -199,10 +199,8 @@ static __always_inline void remember(const struct packet *p, const struct flow_s
  *
  * A queue keeps its order, so a neighbour that has just sent late copies is likely to send another.
  */
-__noinline int is_copy(const struct packet *p, __u64 hash, struct flow_state *state, __u64 hop)
+static __always_inline bool is_copy(const struct packet *p, __u64 hash, struct flow_state *state, __u64 hop)
 {
-	if (!state)
-		return false;
 	__u8 *lateness = &state->lateness[hop % MAX_HOPS];
 	enum sighting sighting = look_up(p, hash, state, !state->repeats || *lateness ? TRUSTING_OLD : PLAINLY);
 
