@@ -61,3 +61,18 @@ fn adaptive_delivers_promptly_for_little_airtime() {
         );
     }
 }
+
+#[test]
+fn position_reports_arrive_beside_a_camera() {
+    let (mut delivered, mut sources) = (0.0, 0.0);
+    for seed in 1..=3 {
+        let (file, seed) = (shipped("workloads/team.toml"), format!("--seed={seed}"));
+        let results = json(&["sim", &file, "--variant=adaptive", &seed]);
+        let flows = results["flows"].as_array().unwrap();
+        for flow in flows.iter().filter(|flow| flow["group"] == "239.2.3.1") {
+            delivered += figure(flow, "delivery");
+            sources += 1.0;
+        }
+    }
+    assert!(delivered / sources >= 0.98, "{delivered} of {sources}");
+}

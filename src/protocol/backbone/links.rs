@@ -31,6 +31,9 @@ const FADING_LOSS_BORDERS: [f64; 3] = [0.52, 0.6, 0.7];
 /// `busy-share`, and until that falls under the second.
 const EXPOSURE_BEGINS: f64 = 0.75;
 const EXPOSURE_ENDS: f64 = 0.55;
+/// The same for the time that a tree's unicast frames take, as far as a bystander can tell it.
+const TREE_EXPOSURE_BEGINS: f64 = 1.0 / 6.0;
+const TREE_EXPOSURE_ENDS: f64 = 0.1;
 
 /// How fast the signal of the median neighbour moves, in dB a second. `None` without readings.
 pub fn drift(node: &Node) -> Option<f64> {
@@ -56,13 +59,18 @@ pub fn stretch(node: &Node, last: f64) -> f64 {
 }
 
 /// Whether hidden senders spoil so many frames here that one copy of a packet is not enough.
-pub fn is_exposed(node: &Node, was_exposed: bool) -> bool {
-    let part = if was_exposed {
-        EXPOSURE_ENDS
+///
+/// A tree's unicast frames spoil them too, though the node never counts those. Other networks' frames
+/// look the same, so they matter only while `is_mixed`: slow flows share the mesh with a tree.
+pub fn is_exposed(node: &Node, was_exposed: bool, is_mixed: bool) -> bool {
+    let (part, tree_part) = if was_exposed {
+        (EXPOSURE_ENDS, TREE_EXPOSURE_ENDS)
     } else {
-        EXPOSURE_BEGINS
+        (EXPOSURE_BEGINS, TREE_EXPOSURE_BEGINS)
     };
-    node.load.busy(node.now) > part * node.settings.adaptive.busy_share
+    let busy_share = node.settings.adaptive.busy_share;
+    node.load.busy(node.now) > part * busy_share
+        || is_mixed && node.load.uncounted(node.now) > tree_part * busy_share
 }
 
 /// Whether a neighbour has been heard lately enough to be relied on, or relayed for.

@@ -95,6 +95,13 @@ impl Adaptive {
         }
     }
 
+    /// Whether slow flows on the backbone share the mesh with a tree.
+    fn is_mixed(&self) -> bool {
+        self.mesh.routes() > 0
+            && (self.flows.iter())
+                .any(|(flow, state)| state.is_slow() && self.mesh.tree(*flow).is_none())
+    }
+
     fn tell_membership(&mut self, node: &Node, group: IpAddr) {
         let listens = node.members.contains_key(&group) && node.routes_group(group);
         self.planner.listeners.set_own(group, listens, node.now);
@@ -130,7 +137,7 @@ impl Engine for Adaptive {
 
     fn prepare_hello(&mut self, node: &mut Node) -> HelloExtras {
         if self.is_on {
-            self.planner.prepare_hello(node)
+            self.planner.prepare_hello(node, self.is_mixed())
         } else {
             HelloExtras::default()
         }

@@ -50,10 +50,11 @@ pub struct Planner {
     doubts: BTreeMap<(Link, IpAddr), Time>,
     /// No relay out of hearing is counted on until then.
     wary_until: Time,
-    /// This and the next three are as of this node's last Hello.
+    /// This and the next four are as of this node's last Hello.
     standing: Standing,
     stretch: f64,
     drift: Option<f64>,
+    is_mixed: bool,
     is_exposed: bool,
     started_at: Option<Time>,
     planned_at: Time,
@@ -159,7 +160,9 @@ impl Planner {
         self.plan_now();
     }
 
-    pub fn prepare_hello(&mut self, node: &mut Node) -> HelloExtras {
+    /// `is_mixed` says that slow flows on the backbone share the mesh with a tree.
+    pub fn prepare_hello(&mut self, node: &mut Node, is_mixed: bool) -> HelloExtras {
+        self.is_mixed = is_mixed;
         self.stretch = links::stretch(node, self.stretch);
         self.drift = links::drift(node);
         let lasts = node.settings.hello_interval.mul_f64(self.stretch);
@@ -187,7 +190,7 @@ impl Planner {
         if self.repeat_at.take_if(|at| *at <= node.now).is_some() {
             node.hasten_hello(NEWS_SPACING);
         }
-        if self.is_exposed != links::is_exposed(node, self.is_exposed) {
+        if self.is_exposed != links::is_exposed(node, self.is_exposed, self.is_mixed) {
             self.is_exposed = !self.is_exposed;
             node.hasten_hello(GREETING_SPACING);
         }

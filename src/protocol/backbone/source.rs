@@ -25,9 +25,12 @@ const MOVING_DRIFT: f64 = 0.1;
 const SLOW_GAP: Duration = Duration::from_millis(750);
 
 impl FlowState {
-    fn is_too_slow(&self, node: &Node) -> bool {
+    pub fn is_slow(&self) -> bool {
         (self.traffic.gap).is_none_or(|gap| gap > SLOW_GAP)
-            && links::drift(node).is_some_and(|drift| drift > MOVING_DRIFT)
+    }
+
+    fn is_too_slow(&self, node: &Node) -> bool {
+        self.is_slow() && links::drift(node).is_some_and(|drift| drift > MOVING_DRIFT)
     }
 
     fn takes_more_than(&self, node: &Node, part: f64) -> bool {
