@@ -80,7 +80,7 @@ fn a_cut_in_a_diamond_costs_at_most_a_fifth_of_a_second(settings: &str) -> Resul
     cuts_cost_little(Topology::diamond(), settings, [0, 3], &[0, 1])
 }
 
-both_forwarders!(a_cut_in_a_diamond_costs_at_most_a_fifth_of_a_second);
+both_forwarders!(a_cut_in_a_diamond_costs_at_most_a_fifth_of_a_second: extra);
 
 /// The grid of `scripts/demo`, where the way round a cut takes new relays.
 #[test]

@@ -168,7 +168,7 @@ fn made_up_sources_are_relayed_only_within_the_budget(settings: &str) -> Result 
 both_forwarders!(
     a_first_packet_waits_for_no_route,
     calls_arrive_once_and_in_order_as_they_change_their_way,
-    a_group_is_relayed_only_while_it_has_a_listener,
+    a_group_is_relayed_only_while_it_has_a_listener: extra,
     a_heavy_flow_waits_for_its_tree_once_it_is_over_the_budget,
-    made_up_sources_are_relayed_only_within_the_budget,
+    made_up_sources_are_relayed_only_within_the_budget: extra,
 );

@@ -11,7 +11,7 @@ use serde_json::Value;
 use crate::probe::{PATIENT_SOURCE, QUIET, Wire, entry, expect_all, group, wait_wanted, wait_why};
 use crate::support;
 
-both_forwarders!(from_lan_to_lan, two_gateways_on_one_lan);
+both_forwarders!(from_lan_to_lan, two_gateways_on_one_lan: extra);
 
 const BRISK_QUERIER: &str = "[lan]\nquery-interval = \"1s\"\n";
 

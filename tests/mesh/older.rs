@@ -49,4 +49,4 @@ fn with_plain_odmrp(settings: &str) -> Result {
     })
 }
 
-both_forwarders!(with_the_first_release, with_plain_odmrp);
+both_forwarders!(with_the_first_release, with_plain_odmrp: extra);

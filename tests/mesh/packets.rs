@@ -17,10 +17,10 @@ use crate::support;
 both_forwarders!(
     awkward_packets,
     copies_reach_an_application_once,
-    the_source_is_killed_and_restarted,
+    the_source_is_killed_and_restarted: extra,
     two_radios,
-    a_late_listener,
-    a_one_way_link,
+    a_late_listener: extra,
+    a_one_way_link: extra,
 );
 
 /// Each story has a group of its own, so that its first packets are held and the rest are not.

@@ -41,23 +41,38 @@ pub fn on_each_cpu_in_turn(count: u32, mut step: impl FnMut(u32) -> Result) -> R
 
 /// Makes two tests of each `fn story(settings: &str) -> Result`: `story::tc` and `story::vm::mroute`.
 /// `settings` is the line of TOML that chooses the forwarder.
+///
+/// A story that turns on the routing more than on the forwarder is marked `: extra`. Its second test
+/// is then `story::vm::extra::mroute`, which `scripts/test` runs only when it is asked to.
 macro_rules! both_forwarders {
-    ($($story:ident),+ $(,)?) => {$(
+    ($($story:ident $(: $mark:ident)?),+ $(,)?) => {$(
         mod $story {
+            use super::$story as story;
+
             #[test]
             fn tc() -> netns_testbed::Result {
                 netns_testbed::require!();
-                super::$story("forwarder = \"tc\"\n")
+                story("forwarder = \"tc\"\n")
             }
 
             mod vm {
-                #[test]
-                #[ignore = "needs Debian's kernel"]
-                fn mroute() -> netns_testbed::Result {
-                    netns_testbed::require!(netns_testbed::Need::MulticastRouting);
-                    super::super::$story("forwarder = \"mroute\"\n")
-                }
+                both_forwarders!(@mroute $($mark)?);
             }
         }
     )+};
+    (@mroute extra) => {
+        use super::story;
+
+        mod extra {
+            both_forwarders!(@mroute);
+        }
+    };
+    (@mroute) => {
+        #[test]
+        #[ignore = "needs Debian's kernel"]
+        fn mroute() -> netns_testbed::Result {
+            netns_testbed::require!(netns_testbed::Need::MulticastRouting);
+            super::story("forwarder = \"mroute\"\n")
+        }
+    };
 }

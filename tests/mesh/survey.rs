@@ -13,7 +13,7 @@ use crate::older::older_program;
 use crate::probe::{group, join, total, wait_known, wait_reason, wait_two_way};
 use crate::support;
 
-both_forwarders!(a_trace_follows_the_packets_and_names_where_they_stop);
+both_forwarders!(a_trace_follows_the_packets_and_names_where_they_stop: extra);
 
 const MARKUP: &str = "</td><img src=x> & <b>\"";
 

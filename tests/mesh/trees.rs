@@ -16,7 +16,7 @@ const PATIENT_LINKS: &str = "ack-timeout = '400ms'\nneighbor-timeout = '5s'\n";
 /// Whatever follows the first request is then not the work of another.
 const ONE_REQUEST: &str = "emcr.request-interval = '200s'\n";
 
-both_forwarders!(maodv_four_hops, emcr_four_hops);
+both_forwarders!(maodv_four_hops: extra, emcr_four_hops: extra);
 
 fn maodv_four_hops(forwarder: &str) -> Result {
     four_hops("maodv", forwarder)

@@ -15,11 +15,11 @@ use crate::probe::{
 use crate::support;
 
 both_forwarders!(
-    every_lan_has_one_subnet_and_a_phone_moves,
+    every_lan_has_one_subnet_and_a_phone_moves: extra,
     nodes_masquerade_and_a_sender_is_behind_a_router,
     the_radio_and_the_lan_are_ports_of_one_bridge,
-    machines_share_an_address,
-    a_link_local_group_that_the_config_names
+    machines_share_an_address: extra,
+    a_link_local_group_that_the_config_names: extra,
 );
 
 /// A line of three, with a LAN at each end.

@@ -12,9 +12,9 @@ use crate::probe::{expect_all, group, wait_known, wait_log, wait_why};
 use crate::support;
 
 both_forwarders!(
-    a_cable_joins_two_switches,
-    the_gateway_loses_its_neighbors_and_then_its_successor_dies,
-    firewalls_and_switches_that_drop_beacons
+    a_cable_joins_two_switches: extra,
+    the_gateway_loses_its_neighbors_and_then_its_successor_dies: extra,
+    firewalls_and_switches_that_drop_beacons,
 );
 
 /// The nodes 2 and 3 are gateways, two hops from node 0.

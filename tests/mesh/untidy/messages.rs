@@ -8,8 +8,8 @@ use crate::probe::{ODMRP, entry, join, total, wait_two_way, wait_why};
 use crate::support;
 
 both_forwarders!(
-    the_first_cure_is_for_the_cause,
-    a_neighbor_that_has_moved_away_is_no_one_way_link
+    the_first_cure_is_for_the_cause: extra,
+    a_neighbor_that_has_moved_away_is_no_one_way_link: extra,
 );
 
 fn the_first_cure_is_for_the_cause(settings: &str) -> Result {
