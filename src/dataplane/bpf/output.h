@@ -192,8 +192,10 @@ static __noinline int address_to_neighbors(struct __sk_buff *skb, const struct r
 	return 0;
 }
 
-/* Finishes a marked packet on the egress of one output. */
-static __always_inline int transmit(struct __sk_buff *skb, const struct interface *interface)
+/* Finishes a marked packet on the egress of one output. If this were inlined, egress's deepest chain of
+ * calls would need more stack than Linux 6.1 allows.
+ */
+static __noinline int transmit(struct __sk_buff *skb, const struct interface *interface)
 {
 	bool v6 = skb->protocol == bpf_htons(ETH_P_IPV6);
 	__u32 marks = skb->priority;
