@@ -87,9 +87,11 @@ fn a_second_listener_is_served_as_soon_as_its_hello_has_come() {
         net.join(1);
         net.run(ms(wait));
         net.join(3);
-        while (net.snapshot(2).neighbors.iter()).any(|neighbor| neighbor.groups.is_empty()) {
+        let is_heard = (0..200).any(|_| {
             net.run(ms(1));
-        }
+            (net.snapshot(2).neighbors.iter()).all(|neighbor| !neighbor.groups.is_empty())
+        });
+        assert!(is_heard);
         net.run(ms(10));
         let before = net.hosts[3].received;
         net.send(0, flow(0));
