@@ -6,7 +6,7 @@ use rand::RngExt;
 
 use super::engine::{Engine, HelloExtras};
 use super::mesh::Need;
-use super::neighbors::{CROWD, select_relays};
+use super::neighbors::{CROWD, Neighbor, select_relays};
 use super::node::{Node, kilobits, percent};
 use super::spare_hellos::SpareHellos;
 use super::{Flow, FlowCounters, InterfaceId, Settings, Time};
@@ -154,10 +154,16 @@ impl HelloSender {
         let taken = RESERVED + extras.groups.len() * (address_size + 3);
         let room =
             (interface.mtu.saturating_sub(taken) / entry_size).clamp(1, Hello::MAX_NEIGHBORS);
-        // A neighbour on another interface is a two-hop neighbour of those on this one.
+        // One that has sent no Hello stays long in the table, and would take its link to work both ways.
+        let lists_silent = !node.settings.needs(Need::HellosFromAll);
+        let is_heard = |neighbor: &Neighbor| {
+            neighbor.hello.is_some() || node.now - neighbor.last_heard < validity
+        };
         let listed = node
             .neighbors
             .iter()
+            .filter(|(_, neighbor)| lists_silent || is_heard(neighbor))
+            // A neighbour on another interface is a two-hop neighbour of those on this one.
             .filter(|(link, neighbor)| link.interface == id || neighbor.is_symmetric());
         let count = listed.clone().count();
         let skip = if count > room {

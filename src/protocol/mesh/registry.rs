@@ -27,6 +27,8 @@ pub enum Need {
     LastingNeighbors,
     /// A Hello is sent only after a cycle in which the node has broadcast nothing else.
     SpareHellos,
+    /// Every node sends Hellos, so a neighbour that has sent none is listed only while it is heard.
+    HellosFromAll,
 }
 
 /// A mechanism that implements the trait `T`.

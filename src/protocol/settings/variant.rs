@@ -58,9 +58,13 @@ impl EngineKind {
                 Need::MultipointRelays,
                 Need::Readings,
                 Need::Hellos("multipoint relays are chosen"),
+                Need::HellosFromAll,
             ],
             Self::Smf => &[Need::Hellos("relays are elected")],
-            Self::SharedTree => &[Need::Hellos("broken branches are seen")],
+            Self::SharedTree => &[
+                Need::Hellos("broken branches are seen"),
+                Need::HellosFromAll,
+            ],
         }
     }
 }

@@ -92,7 +92,10 @@ impl<P: Protocol> Context<'_, P> {
         if self.tree.upstream != Some(route.link) {
             self.leave_parent();
         }
-        self.tree.downstream.remove(&route.link);
+        if self.tree.downstream.remove(&route.link).is_some() && !self.is_wanted() {
+            // No graft will turn the link round, so the child would wait for this node for ever.
+            return self.tell(route.link, Step::Dismiss);
+        }
         self.tree.is_root = false;
         self.tree.is_cut_off = false;
         self.tree.upstream = Some(route.link);

@@ -109,10 +109,12 @@ impl<P: Default> Tree<P> {
             .is_some_and(|parent| parent.path.contains(&router))
     }
 
+    /// A shared tree has none, whatever a message has claimed.
     pub fn needs(&self) -> Needs {
         let offered = self.route.as_ref().filter(|_| !self.is_placed());
         (offered.map(|route| &route.position))
             .or(self.position.as_ref())
+            .filter(|_| self.id.source.is_some())
             .map_or_else(Needs::default, |position| position.needs)
     }
 

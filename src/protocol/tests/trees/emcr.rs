@@ -201,6 +201,24 @@ fn an_only_child_moves_to_a_branch_that_is_no_deeper() {
 }
 
 #[test]
+fn a_relay_moves_to_a_quicker_way_for_a_member_that_needs_it() {
+    // The delay allows four relays. 5 is served through 1 to 4, so 9 needs 4 to move to 6 and 7.
+    for seed in 0..10 {
+        let links = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (4, 8), (8, 9)];
+        let mut net = Net::seeded(10, &links, &needing("max-delay = '36ms'"), seed);
+        net.join(5);
+        net.join(9);
+        net.stream(&[0], ms(3000));
+        for (a, b) in [(0, 6), (6, 7), (7, 4)] {
+            net.connect(a, b);
+        }
+        net.stream(&[0], ms(9000));
+        assert_eq!(missed(&mut net, 0, [5, 9]), [0, 0], "{seed}");
+        assert_eq!(net.relays(0), [4, 6, 7, 8], "{seed}");
+    }
+}
+
+#[test]
 fn a_source_that_stops_ends_its_tree_without_a_search() {
     let mut net = Net::line(4, EMCR);
     net.run(ms(1000));

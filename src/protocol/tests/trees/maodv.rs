@@ -118,3 +118,36 @@ fn a_handover_does_not_bounce_between_two_relays() {
     assert_eq!(leaders(&net), [3]);
     assert_eq!(missed(&mut net, 2, [3]), [0]);
 }
+
+#[test]
+fn a_sender_is_released_by_a_parent_whose_only_way_to_a_tree_is_through_it() {
+    let links = [(0, 1), (1, 2), (2, 3), (4, 5)];
+    let mut net = grow(Net::new(6, &links, MAODV), &[0, 3]);
+    net.join(5);
+    net.stream(&[1], ms(3000));
+    net.connect(1, 4);
+    net.stream(&[1], ms(2500));
+    assert_eq!(leaders(&net), [0, 5], "the trees are yet to merge");
+    // The lead passes through 1 to 2, which has just lost the last member of its tree.
+    net.cut(2, 3);
+    net.leave(0);
+    net.stream(&[1], ms(5000));
+    assert_eq!(missed(&mut net, 1, [5]), [0]);
+}
+
+#[test]
+fn constraints_in_a_forged_refresh_do_not_hinder_a_repair() {
+    let mut net = grow(Net::diamond(MAODV), &[0, 3]);
+    net.stream(&[0], ms(1000));
+    let parent = node_of(tree(&net, 3).unwrap().upstream.unwrap());
+    let refreshes = sent_by(&net, parent).filter_map(|sent| match sent {
+        Message::TreeRefresh(refresh) => Some(refresh),
+        _ => None,
+    });
+    let mut refresh = refreshes.last().unwrap();
+    refresh.position.needs.bandwidth = Some(u32::MAX);
+    forge(&mut net, parent, 3, refresh);
+    net.cut(parent, 3);
+    net.stream(&[0], ms(1500));
+    assert_eq!(missed(&mut net, 0, [3]), [0]);
+}

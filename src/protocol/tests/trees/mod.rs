@@ -11,6 +11,7 @@ use super::net::*;
 use crate::protocol::*;
 use crate::wire::Message;
 use crate::wire::tests::{message, packet, seeded};
+use crate::wire::tree::Reboot;
 
 const MAODV: &str = "variant = 'maodv'\n";
 const EMCR: &str = "variant = 'emcr'\n";
@@ -33,6 +34,12 @@ fn missed<const N: usize>(net: &mut Net, source: usize, nodes: [usize; N]) -> [u
     let before = nodes.map(|node| net.hosts[node].received);
     let sent = net.stream(&[source], ms(1000));
     std::array::from_fn(|n| sent + before[n] - net.hosts[nodes[n]].received)
+}
+
+/// Gives `node` a message in the name of `sender`, whether or not there is a link.
+fn forge(net: &mut Net, sender: usize, node: usize, message: impl Into<Message>) {
+    let (from, bytes) = (link(sender), &packet(&[message.into()]));
+    net.tell(node, Event::Datagram { from, bytes });
 }
 
 fn is_blank(net: &Net, node: usize) -> bool {
@@ -112,6 +119,22 @@ fn a_one_way_link_is_gone_round() {
             net.stream(&[0], ms(5000));
             assert_eq!(net.relays(0), [1, 2, 3], "{toml}");
         }
+    }
+}
+
+#[test]
+fn one_stray_packet_does_not_make_a_one_way_link_look_two_way() {
+    for toml in [MAODV, EMCR] {
+        let mut net = Net::line(2, toml);
+        net.cut_one_way(1, 0);
+        let originator = address(1);
+        forge(&mut net, 1, 0, Reboot { originator });
+        net.run(ms(6000));
+        assert_eq!(
+            net.snapshot(1).neighbors[0].symmetric,
+            Some(false),
+            "{toml}"
+        );
     }
 }
 
@@ -230,7 +253,7 @@ proptest! {
         net.stream(&[0], ms(3000));
         for (node, from, message, pause) in messages {
             if !matches!(message, Message::Hello(_)) {
-                net.tell(node, Event::Datagram { from: link(from), bytes: &packet(&[message]) });
+                forge(&mut net, from, node, message);
                 net.run(ms(pause));
             }
         }

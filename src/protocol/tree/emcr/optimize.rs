@@ -38,8 +38,11 @@ impl Context<'_, Emcr> {
         }
         let route = Route::new(from, refresh.position.clone(), self.tree.expires);
         if self.tree.upstream.is_none() {
-            // The shortest way to the tree there is.
-            self.tree.route = Some(route);
+            // It is the shortest way to the tree, but a graft may be counting on a known way's lower delay.
+            let is_quicker = |known: &Route| known.position.delay < route.position.delay;
+            if !self.tree.route.as_ref().is_some_and(is_quicker) {
+                self.tree.route = Some(route);
+            }
         } else if self.may_move_to(&route) && !self.is_set(Timer::Optimize) {
             // Two only children that moved at once would only swap parents.
             let wait = self
