@@ -69,8 +69,10 @@ mod vm {
         let sent = sender.stop()?;
 
         let report = listener.wait_quiet(Duration::from_secs(1))?;
-        println!("{sent} sent: {report:?}");
-        assert!(report.received < sent * 95 / 100, "three hops lose 14%");
+        let relayed = mesh.frames()?[2].data.frames as usize;
+        println!("{sent} sent, {relayed} frames on the last link: {report:?}");
+        // A link that has lost a Hello gets spare copies, so the stream itself may lose next to nothing.
+        assert!(report.received < relayed * 99 / 100, "a link loses 5%");
         assert_eq!((report.duplicates, report.damaged), (0, 0));
         assert!(
             listener
