@@ -165,13 +165,23 @@ impl DataPath {
 mod tests {
     use super::*;
 
+    /// Feeds a tally a count and the new packets every `period` ms. Gives each time, and whether it saw a sign.
+    fn signs(
+        period: u64,
+        sample: impl Fn(u32) -> (u32, u32),
+    ) -> impl Iterator<Item = (Time, bool)> {
+        let mut tally = Tally::default();
+        (0..).map(move |tick| {
+            let now = Time(0) + Duration::from_millis(period * u64::from(1000 + tick));
+            let (number, packets) = sample(tick);
+            (now, tally.update(now, number % 4096, packets, 12))
+        })
+    }
+
     /// How many rounds have too many packets, if each sample has 5 and shows the count that `number` gives.
     fn alarms(number: impl Fn(u32) -> u32) -> usize {
-        let mut tally = Tally::default();
-        let at = |sample: u32| Time::default() + Duration::from_millis(50) * (1000 + sample);
-        (0..2000)
-            .filter(|&sample| tally.update(at(sample), number(sample), 5, 12))
-            .count()
+        let samples = signs(50, |tick| (number(tick), 5)).take(2000);
+        samples.filter(|&(_, is_sign)| is_sign).count()
     }
 
     #[test]
@@ -187,11 +197,9 @@ mod tests {
 
     /// Gives whether the signs ever last. Ten times a second, `sample` gives a count and the new packets.
     fn is_clash(sample: impl Fn(u32) -> (u32, u32)) -> bool {
-        let (mut tally, mut streak) = (Tally::default(), Streak::default());
-        (0..200).any(|tick| {
-            let now = Time(0) + Duration::from_millis(10_000 + 100 * u64::from(tick));
-            let (number, packets) = sample(tick);
-            if tally.update(now, number % 4096, packets, 12) {
+        let mut streak = Streak::default();
+        signs(100, sample).take(200).any(|(now, is_sign)| {
+            if is_sign {
                 streak.extend(now);
             }
             streak.is_lasting(now)

@@ -57,12 +57,9 @@ pub fn wait_wanted(node: Node, group: IpAddr) -> Result {
 pub fn wait_two_way(mesh: &Mesh) -> Result {
     mesh.nodes().try_for_each(|node| {
         wait_until(PATIENCE, || {
-            let neighbors = node
-                .show("neighbors")?
-                .as_array()
-                .cloned()
-                .unwrap_or_default();
-            Ok(neighbors.len() >= 2 && neighbors.iter().all(|n| n["symmetric"] == true))
+            let neighbors = node.show("neighbors")?;
+            let are_two_way = items(&neighbors).all(|one| one["symmetric"] == true);
+            Ok(are_two_way && items(&neighbors).count() >= 2)
         })
     })
 }
