@@ -1,45 +1,22 @@
 //! The router: events and the time go in, actions come out.
 //!
 //! It has no sockets, clock, threads or ambient randomness, so one seed gives one trace.
+//!
+//! Each of its parts uses only those after it: `router`, `engines`, `node`, `link`, `settings`, `api`.
 
-mod action;
-mod auth;
-mod backbone;
-mod control_budget;
-pub mod data_path;
-mod engine;
-mod event;
-mod hello;
-mod load;
-mod mesh;
-mod neighbors;
+mod api;
+mod engines;
+mod link;
 mod node;
-#[cfg(any(test, fuzzing))]
-pub mod random_steps;
-mod rate_limit;
 mod router;
-mod second_look;
 mod settings;
-mod smf;
-mod snapshot;
-mod spare_hellos;
-mod stack;
 #[cfg(test)]
 mod tests;
-mod timers;
-mod traffic;
-mod tree;
-mod types;
-mod way;
 
-pub use action::*;
-pub use auth::Keyring;
-pub use event::*;
+pub use api::*;
+pub use node::auth::Keyring;
 pub use node::percent;
-pub use rate_limit::Bucket;
 pub use router::Router;
-pub use second_look::*;
+#[cfg(any(test, fuzzing))]
+pub use router::random_steps;
 pub use settings::*;
-pub use snapshot::*;
-pub use types::*;
-pub use way::{Reason, Way};

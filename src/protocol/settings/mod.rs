@@ -1,9 +1,9 @@
 //! Every key of the router, with its default. `docs/configuration.md` explains them.
 
-pub(super) mod check;
+mod check;
 mod groups;
-mod names;
-mod trees;
+mod mechanisms;
+mod tables;
 mod validate;
 mod variant;
 
@@ -14,114 +14,116 @@ use crate::protocol::is_routable_group;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::BitRate;
-use super::mesh::{
-    self, Admission, Mechanism, Need, QueryFilter, Refresh, Repair, UpstreamChoice, plain,
-};
+use crate::protocol::BitRate;
 
 pub use check::BadSetting;
 pub use groups::{GroupPolicy, GroupRange, GroupSettings};
-pub(crate) use names::named_enum;
-pub use trees::{BranchSettings, EmcrSettings, MaodvSettings};
+pub use mechanisms::{AdmissionRule, Filter, Need, RefreshRule, RepairRule, Upstream};
+pub use tables::*;
 pub use variant::{EngineKind, ForwardingFlag, Variant};
 
-/// Declares [`Settings`], with a field for the table of each registered mechanism.
-macro_rules! declare_settings {
-    ($($table:ident: $type:ty,)+) => {
-        #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-        #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-        pub struct Settings {
-            pub variant: Variant,
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Settings {
+    pub variant: Variant,
 
-            pub query_filters: Vec<Mechanism<dyn QueryFilter>>,
-            pub upstream: Mechanism<dyn UpstreamChoice>,
-            pub refresh: Mechanism<dyn Refresh>,
-            pub repair: Vec<Mechanism<dyn Repair>>,
-            pub admission: Mechanism<dyn Admission>,
-            pub forwarding_flag: ForwardingFlag,
-            pub unicast_frames: bool,
+    pub query_filters: Vec<Filter>,
+    pub upstream: Upstream,
+    pub refresh: RefreshRule,
+    pub repair: Vec<RepairRule>,
+    pub admission: AdmissionRule,
+    pub forwarding_flag: ForwardingFlag,
+    pub unicast_frames: bool,
 
-            #[serde(with = "humantime_serde")]
-            pub data_jitter: Duration,
-            #[serde(with = "humantime_serde")]
-            pub refresh_interval: Duration,
-            #[serde(with = "humantime_serde")]
-            pub min_refresh_interval: Duration,
-            /// Three refresh intervals if unset.
-            #[serde(with = "humantime_serde")]
-            pub forwarding_timeout: Option<Duration>,
-            #[serde(with = "humantime_serde")]
-            pub source_timeout: Duration,
-            #[serde(with = "humantime_serde")]
-            pub first_packet_wait: Duration,
-            #[serde(with = "humantime_serde")]
-            pub query_jitter: Duration,
-            #[serde(with = "humantime_serde")]
-            pub reply_delay: Duration,
-            #[serde(with = "humantime_serde")]
-            pub ack_timeout: Duration,
-            pub reply_transmissions: u8,
-            #[serde(with = "humantime_serde")]
-            pub blacklist_timeout: Duration,
-            pub hop_limit: u8,
-            /// Zero turns Hello off.
-            #[serde(with = "humantime_serde")]
-            pub hello_interval: Duration,
-            /// A few Hello intervals if unset.
-            #[serde(with = "humantime_serde")]
-            pub neighbor_timeout: Option<Duration>,
+    #[serde(with = "humantime_serde")]
+    pub data_jitter: Duration,
+    #[serde(with = "humantime_serde")]
+    pub refresh_interval: Duration,
+    #[serde(with = "humantime_serde")]
+    pub min_refresh_interval: Duration,
+    /// Three refresh intervals if unset.
+    #[serde(with = "humantime_serde")]
+    pub forwarding_timeout: Option<Duration>,
+    #[serde(with = "humantime_serde")]
+    pub source_timeout: Duration,
+    #[serde(with = "humantime_serde")]
+    pub first_packet_wait: Duration,
+    #[serde(with = "humantime_serde")]
+    pub query_jitter: Duration,
+    #[serde(with = "humantime_serde")]
+    pub reply_delay: Duration,
+    #[serde(with = "humantime_serde")]
+    pub ack_timeout: Duration,
+    pub reply_transmissions: u8,
+    #[serde(with = "humantime_serde")]
+    pub blacklist_timeout: Duration,
+    pub hop_limit: u8,
+    /// Zero turns Hello off.
+    #[serde(with = "humantime_serde")]
+    pub hello_interval: Duration,
+    /// A few Hello intervals if unset.
+    #[serde(with = "humantime_serde")]
+    pub neighbor_timeout: Option<Duration>,
 
-            /// The radio's bit rate, where no reading tells it.
-            pub channel_capacity: BitRate,
+    /// The radio's bit rate, where no reading tells it.
+    pub channel_capacity: BitRate,
 
-            $(pub $table: $type,)+
-            pub maodv: MaodvSettings,
-            pub emcr: EmcrSettings,
-            pub limits: Limits,
-            #[serde(rename = "group")]
-            pub groups: Vec<GroupSettings>,
-        }
-
-        impl Default for Settings {
-            /// Plain ODMRP.
-            fn default() -> Self {
-                let ms = Duration::from_millis;
-                Self {
-                    variant: Variant::Odmrp,
-                    query_filters: Vec::new(),
-                    upstream: plain::FIRST,
-                    refresh: plain::PERIODIC,
-                    repair: Vec::new(),
-                    admission: plain::ADMIT_ALL,
-                    forwarding_flag: ForwardingFlag::Group,
-                    unicast_frames: false,
-                    data_jitter: ms(10),
-                    refresh_interval: ms(3000),
-                    min_refresh_interval: ms(1000),
-                    forwarding_timeout: None,
-                    source_timeout: ms(6000),
-                    first_packet_wait: ms(500),
-                    query_jitter: ms(10),
-                    reply_delay: ms(25),
-                    ack_timeout: ms(75),
-                    reply_transmissions: 3,
-                    blacklist_timeout: ms(10_000),
-                    hop_limit: 64,
-                    hello_interval: ms(2000),
-                    neighbor_timeout: None,
-                    channel_capacity: BitRate::kbps(6000),
-                    $($table: Default::default(),)+
-                    maodv: MaodvSettings::default(),
-                    emcr: EmcrSettings::default(),
-                    limits: Limits::default(),
-                    groups: Vec::new(),
-                }
-            }
-        }
-    };
+    pub mpr: MprSettings,
+    pub fuzzy: FuzzySettings,
+    pub ncr: NcrSettings,
+    pub adaptive: AdaptiveSettings,
+    pub feedback: FeedbackSettings,
+    pub prediction: PredictionSettings,
+    pub qos: QosSettings,
+    pub maodv: MaodvSettings,
+    pub emcr: EmcrSettings,
+    pub limits: Limits,
+    #[serde(rename = "group")]
+    pub groups: Vec<GroupSettings>,
 }
 
-mesh::with_tables!(declare_settings);
+impl Default for Settings {
+    /// Plain ODMRP.
+    fn default() -> Self {
+        let ms = Duration::from_millis;
+        Self {
+            variant: Variant::Odmrp,
+            query_filters: Vec::new(),
+            upstream: Upstream::First,
+            refresh: RefreshRule::Periodic,
+            repair: Vec::new(),
+            admission: AdmissionRule::None,
+            forwarding_flag: ForwardingFlag::Group,
+            unicast_frames: false,
+            data_jitter: ms(10),
+            refresh_interval: ms(3000),
+            min_refresh_interval: ms(1000),
+            forwarding_timeout: None,
+            source_timeout: ms(6000),
+            first_packet_wait: ms(500),
+            query_jitter: ms(10),
+            reply_delay: ms(25),
+            ack_timeout: ms(75),
+            reply_transmissions: 3,
+            blacklist_timeout: ms(10_000),
+            hop_limit: 64,
+            hello_interval: ms(2000),
+            neighbor_timeout: None,
+            channel_capacity: BitRate::kbps(6000),
+            mpr: MprSettings::default(),
+            fuzzy: FuzzySettings::default(),
+            ncr: NcrSettings::default(),
+            adaptive: AdaptiveSettings::default(),
+            feedback: FeedbackSettings::default(),
+            prediction: PredictionSettings::default(),
+            qos: QosSettings::default(),
+            maodv: MaodvSettings::default(),
+            emcr: EmcrSettings::default(),
+            limits: Limits::default(),
+            groups: Vec::new(),
+        }
+    }
+}
 
 impl Settings {
     /// Unless `forwarding-timeout` is set, forwarders last this many refresh intervals, and so
@@ -136,23 +138,13 @@ impl Settings {
     const SAMPLE_INTERVAL: Duration = Duration::from_millis(250);
     const FREQUENT_SAMPLE_INTERVAL: Duration = Duration::from_millis(50);
 
-    /// What the variant's engine and the chosen mechanisms need.
-    fn all_needs(&self) -> impl Iterator<Item = Need> {
-        let own = self.variant.engine().needs().iter().copied();
-        own.chain(mesh::needs(self))
-    }
-
-    pub fn needs(&self, need: Need) -> bool {
-        self.all_needs().any(|one| one == need)
-    }
-
     /// The backbone needs Hellos. It would also carry flows that admission has refused, and it has
     /// its own use for the groups' rules.
     pub fn has_backbone(&self) -> bool {
         self.variant == Variant::Adaptive
             && self.adaptive.backbone
             && !self.hello_interval.is_zero()
-            && self.admission == plain::ADMIT_ALL
+            && self.admission == AdmissionRule::None
             && self.forwarding_flag == ForwardingFlag::Flow
     }
 

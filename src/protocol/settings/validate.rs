@@ -1,12 +1,11 @@
-//! Refuses values and combinations that cannot work. Each mechanism checks its own table.
+//! Refuses values and combinations that cannot work. Each table has its own checks.
 
 use std::time::Duration;
 
 use humantime::format_duration;
 
 use super::check::{Checked, LONGEST, require, span, within};
-use super::{EngineKind, Settings};
-use crate::protocol::mesh::{Need, check_mechanisms};
+use super::{EngineKind, ForwardingFlag, Need, Settings, tables};
 
 impl Settings {
     pub fn validate(&self) -> Checked {
@@ -14,8 +13,7 @@ impl Settings {
         self.check_timing()?;
         self.check_combination()?;
         self.check_hellos()?;
-        check_mechanisms(self)?;
-        self.check_trees()?;
+        tables::check(self)?;
         self.check_groups()
     }
 
@@ -126,7 +124,11 @@ impl Settings {
                 reason,
             )?;
         }
-        Ok(())
+        require(
+            !self.unicast_frames || self.forwarding_flag == ForwardingFlag::Flow,
+            "unicast-frames",
+            "each flow has its own downstream neighbours to send to; set `forwarding-flag = \"flow\"`",
+        )
     }
 
     fn check_hellos(&self) -> Checked {

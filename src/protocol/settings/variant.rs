@@ -2,14 +2,10 @@
 
 use std::time::Duration;
 
-use super::{Settings, named_enum};
-use crate::protocol::mesh::adaptive::{backoff::BACKOFF, cheapest::CHEAPEST};
-use crate::protocol::mesh::mechanisms::{
-    backup::BACKUP, bandwidth::BANDWIDTH, feedback::FEEDBACK, forwarder_count::FEWEST_FORWARDERS,
-    fuzzy::FUZZY, local_repair::LOCAL, mpr::MPR, mpr::MprSettings, prediction::PREDICTION,
-    stability::STABLE, topology_change::TOPOLOGY_CHANGE,
+use super::{
+    AdmissionRule, Filter, MprSettings, Need, RefreshRule, RepairRule, Settings, Upstream,
 };
-use crate::protocol::mesh::{Mechanism, Need, Repair};
+use crate::protocol::named_enum;
 
 named_enum! {
     #[derive(Default)]
@@ -51,6 +47,16 @@ named_enum! {
 }
 
 impl EngineKind {
+    /// As Hello carries it. Nodes route together only if it is the same.
+    pub fn protocol(self) -> u8 {
+        match self {
+            Self::Flood | Self::Mesh => 0,
+            Self::SharedTree => 1,
+            Self::SourceTree => 2,
+            Self::Smf => 3,
+        }
+    }
+
     pub(super) fn needs(self) -> &'static [Need] {
         match self {
             Self::Flood | Self::Mesh => &[],
@@ -89,7 +95,7 @@ impl Settings {
             variant,
             ..Self::default()
         };
-        let on_demand = |repair: Mechanism<dyn Repair>| Self {
+        let on_demand = |repair: RepairRule| Self {
             refresh_interval: seconds(30),
             repair: vec![repair],
             ..base.clone()
@@ -101,35 +107,35 @@ impl Settings {
                 ..base
             },
             Variant::Fuzzy => Self {
-                query_filters: vec![FUZZY],
+                query_filters: vec![Filter::Fuzzy],
                 ..base
             },
             Variant::Feedback => Self {
-                refresh: FEEDBACK,
+                refresh: RefreshRule::Feedback,
                 refresh_interval: seconds(4),
                 ..base
             },
             Variant::Fnrlp => Self {
-                upstream: FEWEST_FORWARDERS,
-                ..on_demand(PREDICTION)
+                upstream: Upstream::FewestForwarders,
+                ..on_demand(RepairRule::Prediction)
             },
-            Variant::Lm => on_demand(PREDICTION),
-            Variant::Gm => on_demand(TOPOLOGY_CHANGE),
+            Variant::Lm => on_demand(RepairRule::Prediction),
+            Variant::Gm => on_demand(RepairRule::TopologyChange),
             Variant::Mpr => Self {
-                query_filters: vec![MPR],
+                query_filters: vec![Filter::Mpr],
                 ..base
             },
             Variant::Ncr => Self {
-                query_filters: vec![MPR],
-                upstream: STABLE,
-                repair: vec![BACKUP],
+                query_filters: vec![Filter::Mpr],
+                upstream: Upstream::Stable,
+                repair: vec![RepairRule::Backup],
                 // With one relay to each two-hop neighbour, a receiver would hear of only one path.
                 mpr: MprSettings { coverage: 3 },
                 hello_interval: seconds(1),
                 ..base
             },
             Variant::Qos => Self {
-                admission: BANDWIDTH,
+                admission: AdmissionRule::Bandwidth,
                 forwarding_flag: ForwardingFlag::Flow,
                 refresh_interval: seconds(4),
                 forwarding_timeout: Some(seconds(4)),
@@ -143,9 +149,9 @@ impl Settings {
                 ..base
             },
             Variant::Adaptive => Self {
-                upstream: CHEAPEST,
-                refresh: BACKOFF,
-                repair: vec![LOCAL],
+                upstream: Upstream::Cheapest,
+                refresh: RefreshRule::Backoff,
+                repair: vec![RepairRule::Local],
                 forwarding_flag: ForwardingFlag::Flow,
                 unicast_frames: true,
                 refresh_interval: seconds(8),

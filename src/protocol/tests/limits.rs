@@ -4,7 +4,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::net::*;
-use crate::protocol::random_steps::{LineOfThree, Step};
+use crate::protocol::router::random_steps::{LineOfThree, Step};
 use crate::protocol::*;
 use crate::wire::tests::{message, packet, seeded};
 use crate::wire::{JoinQuery, Sequence, Session};

@@ -1,0 +1,34 @@
+//! The mechanisms with which ODMRP builds the trees of `adaptive`.
+
+mod backoff;
+mod branches;
+mod cheapest;
+mod handover;
+mod helpers;
+mod tactics;
+mod turns;
+mod unicast;
+
+use std::time::Duration;
+
+pub use backoff::BACKOFF;
+pub use branches::{BRANCHES, Branches};
+pub use cheapest::CHEAPEST;
+pub use handover::HANDOVER;
+
+use crate::protocol::Time;
+use crate::protocol::engines::odmrp::Context;
+
+/// Routes are priced for a packet of this IP length, which nodes off the path could not measure.
+const USUAL_PACKET: u64 = 540;
+/// How often a node that needs a flow looks again at how it gets it and passes it on.
+const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
+
+/// Sets `review_at`, unless it is set or the node does not need the flow. Reviews fall on a grid, so
+/// that all flows share one waking and their messages one packet.
+fn schedule_review(review_at: &mut Option<Time>, cx: &Context<'_>) {
+    if review_at.is_none() && cx.is_active() {
+        let next = (cx.node.now.0 + 1).next_multiple_of(REVIEW_INTERVAL.as_nanos() as u64);
+        *review_at = Some(Time(next));
+    }
+}

@@ -1,0 +1,70 @@
+//! The part of the router that differs between the mesh, the trees and flooding.
+
+use std::net::IpAddr;
+
+use super::Node;
+use crate::protocol::{Flow, FlowCounters, Link, Snapshot, Time};
+use crate::wire::{Hello, Interest, Message, Standing};
+
+/// A change in the neighbour table.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum LinkChange {
+    Found,
+    /// It has just started, and knows no routes.
+    Started,
+    /// Its Hellos have stopped, or its interface is down.
+    Lost,
+    /// There is a new reading of its signal.
+    Signal,
+}
+
+/// What an engine adds to a Hello.
+#[derive(Debug, Default)]
+pub struct HelloExtras {
+    pub standing: Option<Standing>,
+    pub groups: Vec<(IpAddr, Interest)>,
+    /// The Hello intervals until the next one, if the engine sets the pace.
+    pub stretch: Option<f64>,
+}
+
+/// Every method has nothing to do by default, which is all that flooding needs.
+pub trait Engine: Send {
+    /// Any message but a Hello, from a neighbour that is in the table.
+    fn on_message(&mut self, _node: &mut Node, _from: Link, _message: Message) {}
+
+    /// A Hello of this node's own protocol, which the neighbour table has taken in.
+    fn on_hello(&mut self, _node: &mut Node, _from: Link, _hello: &Hello) {}
+
+    fn prepare_hello(&mut self, _node: &mut Node) -> HelloExtras {
+        HelloExtras::default()
+    }
+
+    /// Follows every event.
+    fn settle(&mut self, _node: &mut Node) {}
+
+    fn on_timer(&mut self, _node: &mut Node) {}
+
+    fn next_deadline(&self) -> Option<Time> {
+        None
+    }
+
+    /// Only for groups that are routed.
+    fn on_flow_started(&mut self, _node: &mut Node, _flow: Flow) {}
+
+    fn on_counters(&mut self, _node: &mut Node, _flow: Flow, _counters: &FlowCounters) {}
+
+    /// `Node::members` has changed for `group`.
+    fn on_membership(&mut self, _node: &mut Node, _group: IpAddr) {}
+
+    fn on_link(&mut self, _node: &mut Node, _link: Link, _change: LinkChange) {}
+
+    /// `Node::settings` has changed. A group may no longer be routed.
+    fn on_settings(&mut self, _node: &mut Node) {}
+
+    fn describe(&self, _node: &Node, _snapshot: &mut Snapshot) {}
+
+    /// How much of `limits.flows` it takes from the other address family.
+    fn routes(&self) -> usize {
+        0
+    }
+}

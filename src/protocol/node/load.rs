@@ -1,0 +1,63 @@
+//! How busy the channel is about this node.
+
+use std::time::Duration;
+
+use crate::protocol::Time;
+
+/// Readings and packets are averaged over about this long.
+const MEMORY: Duration = Duration::from_secs(1);
+/// A node hears each packet of a flow about this many times, from the relays round it.
+const COPIES_HEARD: f64 = 4.0;
+
+#[derive(Debug, Default)]
+pub struct Load {
+    /// The radio's own measure, if it has one.
+    measured: Option<f64>,
+    /// Decaying seconds of airtime of the packets counted here, as of `counted_at`.
+    counted: f64,
+    counted_at: Time,
+}
+
+impl Load {
+    pub fn measure(&mut self, busy: Option<f64>) {
+        self.measured = busy.map(|busy| self.measured.map_or(busy, |old| f64::midpoint(old, busy)));
+    }
+
+    /// Packets came that take `airtime` to broadcast once.
+    pub fn count(&mut self, now: Time, airtime: Duration) {
+        (self.counted, self.counted_at) = (self.counted_by(now) + airtime.as_secs_f64(), now);
+    }
+
+    fn counted_by(&self, now: Time) -> f64 {
+        self.counted * (-(now - self.counted_at).div_duration_f64(MEMORY)).exp()
+    }
+
+    /// The share of time that broadcasting the counted packets once would take.
+    pub fn share(&self, now: Time) -> f64 {
+        self.counted_by(now) / MEMORY.as_secs_f64()
+    }
+
+    /// The same for packets that began to come only `age` ago, and so have yet to fill the average.
+    pub fn share_at_age(&self, now: Time, age: Duration) -> f64 {
+        self.share(now) / -(-age.div_duration_f64(MEMORY)).exp_m1()
+    }
+
+    /// The part of `busy` that is not due to the packets which `own` has counted.
+    pub fn busy_besides(&self, own: &Self, now: Time) -> f64 {
+        let own_part = own.share(now) / self.share(now).max(f64::MIN_POSITIVE);
+        self.busy(now) * (1.0 - own_part).max(0.0)
+    }
+
+    /// The share of time for which the radio senses more than the packets counted here account for.
+    pub fn uncounted(&self, now: Time) -> f64 {
+        self.measured.unwrap_or(0.0) - COPIES_HEARD * self.share(now)
+    }
+
+    /// The share of time, from 0 up. Many drivers measure none, and those that do also count distant
+    /// frames that harm nothing, so the flows heard here have an equal say.
+    pub fn busy(&self, now: Time) -> f64 {
+        let counted = COPIES_HEARD * self.counted_by(now) / MEMORY.as_secs_f64();
+        self.measured
+            .map_or(counted, |measured| f64::midpoint(measured, counted))
+    }
+}

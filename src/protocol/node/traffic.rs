@@ -1,0 +1,109 @@
+//! What the data path's counters say of one flow.
+
+use std::time::Duration;
+
+use super::Node;
+use super::airtime::broadcast_airtime;
+use super::load::Load;
+use crate::protocol::{FlowCounters, HopCounters, Link, Time};
+
+/// A neighbour counts as sending the flow if it sent a copy within this many of the usual gaps.
+const RECENT_GAPS: u32 = 4;
+/// A flow is silent after this many of its usual gaps: two packets in a row are seldom lost by chance.
+const SILENT_GAPS: f64 = 2.5;
+/// Under fading they often are.
+const SILENT_GAPS_UNDER_FADING: f64 = 5.0;
+/// The usual gap moves by one part in so many toward a longer or a shorter one. It rises faster
+/// than it falls, so that a bursty flow's pauses are not taken for faults.
+const GAP_RISE: u32 = 4;
+const GAP_FALL: u32 = 8;
+/// One long pause counts as at most twice the usual gap and this much more.
+const GAP_SLACK: Duration = Duration::from_millis(10);
+/// In sample intervals. Counters show no gap shorter than a sample, so where several packets have come
+/// within this, their gap is taken to be half of it. Under fading, a short silence means nothing anyway.
+const DENSE_GAP: f64 = 1.25;
+/// The weight of one sample in the size of a flow's bursts.
+const BURST_GAIN: f64 = 0.25;
+
+#[derive(Debug, Default)]
+pub struct Traffic {
+    /// The data path's total.
+    pub packets: u64,
+    pub last_packet: Time,
+    /// The usual time between packets, or between bursts of them.
+    pub gap: Option<Duration>,
+    /// How many packets come together, as the fragments of a datagram do. Known only of slow flows.
+    pub burst: f64,
+    /// The mean IP length.
+    pub packet_size: Option<u64>,
+    pub hops: Vec<HopCounters>,
+    pub load: Load,
+    in_this_round: u64,
+    pub in_last_round: u64,
+}
+
+pub struct NewPackets {
+    pub packets: u64,
+    /// What broadcasting each of them once takes.
+    pub airtime: Duration,
+}
+
+impl Traffic {
+    /// The neighbours that were heard to send any of the last few packets.
+    pub fn recent_hops(&self) -> impl Iterator<Item = Link> {
+        let lately = RECENT_GAPS * self.gap.unwrap_or_default();
+        self.hops
+            .iter()
+            .filter(move |hop| self.last_packet - hop.last_copy <= lately)
+            .map(|hop| hop.link)
+    }
+
+    /// When the flow counts as silent, if no packet has been counted by then.
+    pub fn silent_at(&self, node: &Node) -> Option<Time> {
+        let gaps = if node.is_fading() {
+            SILENT_GAPS_UNDER_FADING
+        } else {
+            SILENT_GAPS
+        };
+        Some(self.last_packet + self.gap?.mul_f64(gaps) + node.sample_interval)
+    }
+
+    pub fn start_round(&mut self) {
+        self.in_last_round = std::mem::take(&mut self.in_this_round);
+    }
+
+    /// Gives the packets that are new, if any are.
+    pub fn update(&mut self, node: &Node, counters: &FlowCounters) -> Option<NewPackets> {
+        let new = (counters.packets.checked_sub(self.packets)).unwrap_or(counters.packets);
+        if new > 0 && self.packets > 0 {
+            let gap = counters.last_packet - self.last_packet;
+            // Packets are known to have come together only if a whole sample before them was empty.
+            let burst = if gap > 2 * node.sample_interval {
+                new
+            } else {
+                1
+            };
+            self.burst += (burst as f64 - self.burst) * BURST_GAIN;
+            let is_dense =
+                new > 1 && !node.is_fading() && gap <= node.sample_interval.mul_f64(DENSE_GAP);
+            let gap = if is_dense { gap / 2 } else { gap };
+            let old = self.gap.unwrap_or(gap);
+            self.gap = Some(if gap > old {
+                old + (gap - old).min(old + GAP_SLACK) / GAP_RISE
+            } else {
+                old - (old - gap) / GAP_FALL
+            });
+        }
+        self.in_this_round += new;
+        (self.packets, self.last_packet) = (counters.packets, counters.last_packet);
+        self.hops.clone_from(&counters.hops);
+        self.packet_size = counters.bytes.checked_div(counters.packets);
+        let seconds = new as f64 * broadcast_airtime(node, self.packet_size.unwrap_or(0)) / 1e6;
+        let airtime = Duration::try_from_secs_f64(seconds).unwrap_or_default();
+        self.load.count(node.now, airtime);
+        (new > 0).then_some(NewPackets {
+            packets: new,
+            airtime,
+        })
+    }
+}

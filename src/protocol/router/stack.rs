@@ -1,0 +1,334 @@
+//! The router of one address family: turns datagrams into messages for its engine, and back.
+
+use std::net::IpAddr;
+
+use rand_chacha::ChaCha8Rng;
+
+use crate::protocol::engines::ChosenEngine;
+use crate::protocol::node::auth::Authenticator;
+use crate::protocol::node::engine::LinkChange;
+use crate::protocol::node::hello::HelloSender;
+use crate::protocol::node::{Interface, Node};
+use crate::protocol::{
+    Action, Event, Family, Flow, FlowCounters, InterfaceId, Link, LinkReading, Settings, Snapshot,
+    Time,
+};
+use crate::wire::Message;
+use crate::wire::diagnostic::Diagnostic;
+use crate::wire::rfc5444::{Envelope, Malformed, Packet};
+use crate::wire::seal::Seal;
+
+/// The IPv6 and UDP headers, and the packet's own first octet.
+const HEADERS: usize = 49;
+
+pub struct Stack {
+    pub node: Node,
+    pub auth: Authenticator,
+    engine: ChosenEngine,
+    hellos: HelloSender,
+}
+
+impl Stack {
+    pub fn new(family: Family, settings: Settings, rng: ChaCha8Rng) -> Self {
+        let engine = ChosenEngine::new(&settings);
+        Self {
+            node: Node::new(family, settings, rng),
+            auth: Authenticator::default(),
+            engine,
+            hellos: HelloSender::default(),
+        }
+    }
+
+    pub fn handle(&mut self, now: Time, event: Event<'_>) {
+        self.node.now = now;
+        match event {
+            Event::InterfaceUp {
+                id,
+                address,
+                identity,
+                mtu,
+            } => self.set_interface(
+                id,
+                Some(Interface {
+                    address,
+                    identity,
+                    mtu,
+                }),
+            ),
+            Event::InterfaceDown { id, .. } => self.set_interface(id, None),
+            Event::Datagram { from, bytes } => self.receive(from, bytes),
+            Event::Timer => self.on_timer(),
+            Event::FlowStarted(flow) => {
+                if self.node.routes_group(flow.group) {
+                    self.engine.on_flow_started(&mut self.node, flow);
+                }
+            }
+            Event::Counters(flow, counters) => self.on_counters(flow, counters),
+            Event::Membership { group, filter } => {
+                match filter {
+                    Some(filter) => self.node.members.insert(group, filter),
+                    None => self.node.members.remove(&group),
+                };
+                self.engine.on_membership(&mut self.node, group);
+            }
+            Event::Readings(readings) => {
+                self.node.readings = readings;
+                self.node.load.measure(readings.channel_busy);
+            }
+            Event::LinkReading(link, reading) => self.on_link_reading(link, reading),
+        }
+        self.flush();
+    }
+
+    pub fn reconfigure(&mut self, now: Time, settings: Settings) {
+        self.node.now = now;
+        let old = self.node.replace_settings(settings);
+        if old.hello_interval != self.node.settings.hello_interval {
+            self.hellos.restart(&mut self.node);
+        }
+        if old.variant.engine() == self.node.settings.variant.engine() {
+            self.engine.reconfigure(&mut self.node);
+        } else {
+            self.engine = ChosenEngine::new(&self.node.settings);
+            self.node.withdraw_rules();
+            self.node.bandwidth_in_use = Default::default();
+            for group in self.node.members.keys().copied().collect::<Vec<_>>() {
+                self.engine.on_membership(&mut self.node, group);
+            }
+        }
+        self.flush();
+    }
+
+    pub fn next_deadline(&self) -> Option<Time> {
+        let deadlines = [
+            self.engine.next_deadline(),
+            self.hellos.next_deadline(),
+            self.node.next_deadline(),
+            self.node.neighbors.next_deadline(),
+            self.auth.next_deadline(),
+        ];
+        deadlines.into_iter().flatten().min()
+    }
+
+    pub fn routes(&self) -> usize {
+        self.engine.routes()
+    }
+
+    pub fn describe(&self, now: Time, snapshot: &mut Snapshot) {
+        snapshot.neighbors.extend(self.node.neighbors.views(now));
+        snapshot.unauthenticated.extend(self.auth.strangers(now));
+        self.engine.describe(&self.node, snapshot);
+    }
+
+    fn set_interface(&mut self, id: InterfaceId, interface: Option<Interface>) {
+        let old = match interface {
+            Some(interface) => self.node.interfaces.insert(id, interface),
+            None => self.node.interfaces.remove(&id),
+        };
+        if old != interface {
+            self.hellos.restart(&mut self.node);
+        }
+        if interface.is_none() {
+            let lost = self
+                .node
+                .neighbors
+                .remove_where(|link| link.interface == id);
+            self.lose(lost);
+        }
+    }
+
+    fn lose(&mut self, links: Vec<Link>) {
+        for link in links {
+            self.engine.on_link(&mut self.node, link, LinkChange::Lost);
+        }
+    }
+
+    fn on_timer(&mut self) {
+        let lost = self.node.neighbors.expire(self.node.now);
+        self.lose(lost);
+        self.engine.on_timer(&mut self.node);
+        self.node.send_due();
+        while let Some((interface, seal)) = self.auth.pop_due(self.node.now) {
+            let length = self.transmit(interface, seal, &[]);
+            self.node.charge_control(length);
+        }
+    }
+
+    fn on_counters(&mut self, flow: Flow, counters: &FlowCounters) {
+        self.hellos.on_counters(&self.node, flow, counters);
+        for hop in &counters.hops {
+            if let Some(neighbor) = self.node.neighbors.get_mut(hop.link) {
+                neighbor.last_heard = neighbor.last_heard.max(hop.last_copy.min(self.node.now));
+            }
+        }
+        self.engine.on_counters(&mut self.node, flow, counters);
+    }
+
+    fn on_link_reading(&mut self, link: Link, reading: LinkReading) {
+        let Some(neighbor) = self.node.neighbors.get_mut(link) else {
+            return;
+        };
+        let prediction = &self.node.settings.prediction;
+        neighbor.reading = reading;
+        if let Some(signal) = reading.signal {
+            (neighbor.signal).record(self.node.now, signal, prediction.window);
+        }
+        if let Some(rate) = reading.bit_rate {
+            let edge = f64::from(prediction.threshold.0);
+            let margin = reading.signal.map(|signal| f64::from(signal.0) - edge);
+            self.node.neighbors.rates.note(rate.as_f64() / 1e6, margin);
+        }
+        if reading.signal.is_some() {
+            self.engine
+                .on_link(&mut self.node, link, LinkChange::Signal);
+        }
+    }
+
+    fn receive(&mut self, from: Link, bytes: &[u8]) {
+        let Some(ours) = self
+            .node
+            .interfaces
+            .get(&from.interface)
+            .map(|interface| interface.address)
+        else {
+            return;
+        };
+        if self.node.has_address(from.address) {
+            return;
+        }
+        self.node.stats.packets_received += 1;
+        let Ok(packet) = Packet::read(bytes) else {
+            self.node.stats.malformed += 1;
+            return;
+        };
+        if !self.auth.admit(&mut self.node, from, &packet) {
+            return;
+        }
+        let address_length = if ours.is_ipv4() { 4 } else { 16 };
+        let mut accepted = false;
+        for envelope in packet.envelopes() {
+            let outcome = match envelope {
+                Ok(envelope) if envelope.address_length() != address_length => continue,
+                envelope => envelope.and_then(|envelope| self.take_in(from, ours, &envelope)),
+            };
+            accepted |= outcome == Ok(true);
+            self.node.stats.malformed += u64::from(outcome.is_err());
+        }
+        self.node.stats.packets_accepted += u64::from(accepted);
+    }
+
+    /// Gives whether the message is of a kind that we know.
+    fn take_in(
+        &mut self,
+        from: Link,
+        ours: IpAddr,
+        envelope: &Envelope<'_>,
+    ) -> Result<bool, Malformed> {
+        if let Some(message) = Message::read(envelope)? {
+            self.deliver(from, ours, message);
+        } else if let Some(message) = Diagnostic::read(envelope)? {
+            (self.node.actions).push_back(Action::Diagnostic(from, message));
+        } else {
+            return Ok(false);
+        }
+        Ok(true)
+    }
+
+    fn deliver(&mut self, from: Link, ours: IpAddr, message: Message) {
+        let node = &mut self.node;
+        let hello = if let Message::Hello(hello) = &message {
+            Some((hello, ours))
+        } else {
+            None
+        };
+        match node
+            .neighbors
+            .heard(from, node.now, hello, node.settings.limits.neighbors)
+        {
+            None => return node.over_limit("neighbors"),
+            Some(true) => self.engine.on_link(node, from, LinkChange::Found),
+            Some(false) => node.check_one_way(from),
+        }
+        match message {
+            Message::Hello(hello)
+                if hello.protocol != node.settings.variant.engine().protocol() =>
+            {
+                node.heard_other_protocol(from)
+            }
+            Message::Hello(hello) => {
+                node.neighbors
+                    .get_mut(from)
+                    .into_iter()
+                    .for_each(|neighbor| neighbor.other_protocol = false);
+                self.engine.on_hello(node, from, &hello);
+                if hello.starting {
+                    self.engine.on_link(node, from, LinkChange::Started);
+                }
+            }
+            message => self.engine.on_message(node, from, message),
+        }
+    }
+
+    /// Sends the messages that this event gave.
+    fn flush(&mut self) {
+        self.engine.settle(&mut self.node);
+        self.hellos.poll(&mut self.node, &mut *self.engine);
+        let mut messages = std::mem::take(&mut self.node.outbox);
+        messages.sort_by_key(|(interface, _)| *interface);
+        for batch in messages.chunk_by(|a, b| a.0 == b.0) {
+            let id = batch[0].0;
+            for body in self.pack(id, batch.iter().map(|(_, message)| message)) {
+                let length = self.transmit(id, Seal::default(), &body);
+                self.node.charge_control(length);
+            }
+        }
+    }
+
+    /// They have limits of their own, and must not use up the budget that routing needs.
+    pub fn send_diagnostics(&mut self, id: InterfaceId, messages: &[Diagnostic]) {
+        let Some(ours) = self.node.interfaces.get(&id).map(|one| one.address) else {
+            return;
+        };
+        let messages = Vec::from_iter(messages.iter().map(|message| message.write(ours)));
+        for body in self.pack(id, &messages) {
+            self.transmit(id, Seal::default(), &body);
+        }
+    }
+
+    /// Joins messages into the bodies of as few packets as the MTU allows.
+    fn pack<'a>(
+        &self,
+        id: InterfaceId,
+        messages: impl IntoIterator<Item = &'a Vec<u8>>,
+    ) -> Vec<Vec<u8>> {
+        let Some(interface) = self.node.interfaces.get(&id) else {
+            return Vec::new();
+        };
+        let room = interface.mtu.saturating_sub(HEADERS + self.auth.overhead());
+        let mut bodies: Vec<Vec<u8>> = Vec::new();
+        for message in messages {
+            match bodies.last_mut() {
+                Some(body) if body.len() + message.len() <= room => body.extend(message),
+                _ => bodies.push(message.clone()),
+            }
+        }
+        bodies
+    }
+
+    /// Gives the packet's length with its headers.
+    fn transmit(&mut self, interface: InterfaceId, seal: Seal, body: &[u8]) -> usize {
+        let Some(source) = self.node.interfaces.get(&interface).map(|one| one.address) else {
+            return 0;
+        };
+        let bytes = self.auth.packet(&mut self.node, source, seal, body);
+        let length = HEADERS + bytes.len();
+        self.node.stats.packets_sent += 1;
+        self.node.stats.bytes_sent += bytes.len() as u64;
+        self.node.actions.push_back(Action::Send {
+            interface,
+            family: Family::of(source),
+            bytes,
+        });
+        length
+    }
+}
