@@ -16,6 +16,8 @@ mod host;
 mod html;
 #[cfg(test)]
 mod key_reference;
+#[cfg(feature = "sim")]
+mod link_table;
 #[deny(clippy::disallowed_methods, clippy::disallowed_types)]
 // Only the simulator uses some of it.
 #[cfg_attr(not(feature = "sim"), allow(dead_code))]

@@ -17,6 +17,10 @@ pub enum Purpose {
     Host,
     Channel,
     Contention,
+    Links,
+    SignalError,
+    Interference,
+    InterferenceSpells,
 }
 
 pub fn stream(seed: u64, purpose: Purpose, index: usize) -> Random {

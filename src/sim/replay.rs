@@ -1,10 +1,13 @@
 //! Where the nodes were and what they did, at even steps through a run, for the report's replay.
 
+use std::collections::BTreeSet;
+
 use serde::Serialize;
 
 use super::mobility::Point;
 use super::scenario::Setup;
-use super::{Nanos, nanos, seconds};
+use super::{Nanos, NodeId, nanos, seconds};
+use crate::link_table::Direction;
 
 /// Steps times nodes. It keeps a large mesh's replay near half a megabyte.
 const BUDGET: usize = 50_000;
@@ -26,6 +29,9 @@ pub struct Replay {
     range: f64,
     /// For each step and node: x and y in hundredths of the range, and the bits of its roles.
     frames: Vec<Vec<[i64; 3]>>,
+    /// The pairs that a table of links joins. Without one, those within `range` are joined.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pairs: Option<BTreeSet<[NodeId; 2]>>,
     #[serde(skip)]
     end: Nanos,
     #[serde(skip)]
@@ -35,10 +41,12 @@ pub struct Replay {
 impl Replay {
     pub fn new(setup: &Setup) -> Self {
         let end = nanos(setup.scenario.duration);
+        let pair = |link: &Direction| [link.from.min(link.to), link.from.max(link.to)];
         Self {
             duration: seconds(end),
             range: setup.scenario.radio.range,
             frames: Vec::new(),
+            pairs: (setup.links.as_ref()).map(|table| table.links.iter().map(pair).collect()),
             end,
             steps: (BUDGET / setup.layout.nodes()).clamp(10, 200) as u64,
         }

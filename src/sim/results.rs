@@ -28,6 +28,9 @@ pub struct Results {
     pub expected: u64,
     pub delivered: u64,
     pub duplicates: u64,
+    /// Only where some flow has a deadline.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub late: Option<u64>,
     pub delivery: Option<f64>,
     pub delay_ms: Option<f64>,
     pub delay_p95_ms: Option<f64>,
@@ -93,8 +96,9 @@ impl Results {
             Some(time) => format!("; {} nodes died, the first at {time:.1} s", self.dead_nodes),
             None => String::new(),
         };
+        let late = self.late.map_or(String::new(), |late| format!(", and {late} too late"));
         [
-            ("delivery", format!("{} ({} of {}), {} kb/s",
+            ("delivery", format!("{} ({} of {}{late}), {} kb/s",
                 fixed(self.delivery, 4), self.delivered, self.expected, fixed(self.throughput_kbps, 1))),
             ("delay", format!("{} ms mean, {} ms at the 95th percentile",
                 fixed(self.delay_ms, 1), fixed(self.delay_p95_ms, 1))),

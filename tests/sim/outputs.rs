@@ -101,8 +101,9 @@ fn every_shipped_scenario_runs_its_own_sweep() {
             .map(|file| file.unwrap().path());
         for path in files.filter(|path| path.extension().is_some_and(|end| end == "toml")) {
             let mut args = vec!["sweep", path.to_str().unwrap(), "--seeds=1"];
-            // The workloads' flows start at their own times, all through the run.
-            if !path.parent().unwrap().ends_with("workloads") {
+            // These scenarios' flows start at their own times, all through the run.
+            let folder = path.parent().unwrap();
+            if !folder.ends_with("workloads") && !folder.ends_with("links") {
                 args.push("--set=duration=5s");
             }
             let sweep = json(&args);

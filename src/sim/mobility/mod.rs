@@ -3,6 +3,8 @@
 mod grid;
 mod trace;
 
+use std::f64::consts::TAU;
+
 use rand::RngExt;
 
 pub use grid::Grid;
@@ -103,6 +105,15 @@ impl Layout {
             pause: keys.pause.map_or(zero, |p| p.map(|end| end.as_secs_f64())),
         };
         Ok(Self::Random(keys.nodes.unwrap_or_default(), waypoints))
+    }
+
+    /// For nodes whose places matter only to a drawing.
+    pub fn ring(nodes: usize, radius: f64) -> Self {
+        let place = |node| {
+            let (east, north) = (TAU * node as f64 / nodes as f64).sin_cos();
+            [radius * east, radius * north]
+        };
+        Self::Scripted(Trace::still(&Vec::from_iter((0..nodes).map(place))))
     }
 
     pub fn nodes(&self) -> usize {

@@ -2,6 +2,8 @@
 
 mod dcf;
 mod energy;
+mod flaws;
+mod measured;
 mod phy;
 mod propagation;
 mod rate_control;

@@ -7,7 +7,9 @@ use std::f64::consts::FRAC_PI_2;
 
 use rand::RngExt;
 
+use super::flaws::Flaws;
 use super::from_db;
+use super::measured::MeasuredLinks;
 use crate::protocol::Dbm;
 use crate::sim::mobility::{Grid, Motion, distance_squared};
 use crate::sim::random::{Keyed, Purpose, stream};
@@ -26,13 +28,19 @@ pub struct Signal {
     pub node: NodeId,
     /// Decides reception and interference.
     pub power: f64,
-    /// What a driver would measure, and what a faster rate needs more of. It differs from `power` only in the disk model.
+    /// What a driver would measure, and what a faster rate needs more of. It differs from `power` in
+    /// the disk model, and under interference.
     pub level: f64,
     pub is_sensed: bool,
+    /// A table's link loses it, even if nothing else is on the air.
+    pub is_lost: bool,
 }
 
 pub struct Channel<'a> {
     pub motion: Motion<'a>,
+    /// If there are any, they decide who hears whom, and the nodes' places do not.
+    pub measured: Option<MeasuredLinks<'a>>,
+    flaws: Flaws,
     grid: Grid,
     loss: Loss<'a>,
     /// Frames carry no further.
@@ -60,6 +68,8 @@ impl<'a> Channel<'a> {
         let reach = loss.reach(sensed.min(1.0));
         Self {
             motion: Motion::new(&setup.layout, seed),
+            measured: (setup.links.as_ref()).map(|table| MeasuredLinks::new(table, keys, seed)),
+            flaws: Flaws::new(keys, setup.layout.nodes(), seed),
             grid: Grid::new(setup.layout.nodes(), reach),
             loss,
             reach,
@@ -69,6 +79,15 @@ impl<'a> Channel<'a> {
 
     /// Adds every node at which a frame from `sender` is sensed, or is above the noise.
     pub fn spread(&mut self, sender: NodeId, now: Nanos, signals: &mut Vec<Signal>) {
+        if let Some(links) = &self.measured {
+            return signals.extend(links.receivers(sender).map(|node| Signal {
+                node,
+                power: DISK_POWER,
+                level: DISK_POWER,
+                is_sensed: true,
+                is_lost: false,
+            }));
+        }
         let here = self.motion.position(sender, now);
         for &node in self.grid.near(sender, &mut self.motion, now) {
             let node = node as NodeId;
@@ -90,17 +109,22 @@ impl<'a> Channel<'a> {
             if is_sensed || power >= 1.0 {
                 signals.push(Signal {
                     node,
-                    power,
+                    power: power / self.flaws.floor(node, now),
                     level,
                     is_sensed,
+                    is_lost: false,
                 });
             }
         }
     }
 
-    /// As a driver gives it.
-    pub fn dbm(&self, level: f64) -> Dbm {
-        Dbm(self.exact_dbm(level).round().min(-1.0) as i8)
+    /// What the driver of `node` tells of a frame that came from `sender` at this level.
+    pub fn reading(&self, sender: NodeId, node: NodeId, level: f64, now: Nanos) -> Option<Dbm> {
+        let dbm = match &self.measured {
+            Some(links) => links.signal_dbm(sender, node, now)?,
+            None => self.exact_dbm(level),
+        };
+        Some(Dbm((dbm + self.flaws.error(node)).round().min(-1.0) as i8))
     }
 
     pub fn exact_dbm(&self, level: f64) -> f64 {

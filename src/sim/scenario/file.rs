@@ -4,8 +4,9 @@ use std::path::{Path, PathBuf};
 
 use toml::Value;
 
-use super::{Override, Parameter, Scenario, plain};
+use super::{Override, Parameter, Scenario, links, plain};
 use crate::config::{Document, FileError, RouterKeys};
+use crate::link_table::LinkTable;
 use crate::protocol::{BadSetting, Settings, Variant};
 use crate::sim::mobility::Layout;
 
@@ -24,6 +25,7 @@ pub struct Setup {
     pub scenario: Scenario,
     pub settings: Settings,
     pub layout: Layout,
+    pub links: Option<LinkTable>,
 }
 
 impl ScenarioFile {
@@ -79,7 +81,13 @@ impl ScenarioFile {
         let (keys, scenario) = self.overridden(overrides)?;
         let blame = |bad: BadSetting| self.blame(&bad, overrides);
         scenario.validate().map_err(blame)?;
-        let layout = Layout::of(&scenario.mobility, &self.document)?;
+        let links = (scenario.radio.links.as_ref())
+            .map(|name| links::read(name, &self.document, overrides, blame))
+            .transpose()?;
+        let layout = match &scenario.mobility {
+            Some(keys) => Layout::of(keys, &self.document)?,
+            None => Layout::ring(links.as_ref().map_or(0, |t| t.nodes), scenario.radio.range),
+        };
         scenario.validate_nodes(layout.nodes()).map_err(blame)?;
         let variant = scenario
             .variant_named(variant.unwrap_or(scenario.router.variant.name()))
@@ -91,6 +99,7 @@ impl ScenarioFile {
             variant,
             scenario,
             layout,
+            links,
         })
     }
 

@@ -1,6 +1,7 @@
 //! The keys of a scenario file. `docs/keys.md` explains them.
 
 mod file;
+mod links;
 mod overrides;
 mod validate;
 mod values;
@@ -28,9 +29,12 @@ pub struct Scenario {
     pub title: Option<String>,
     #[serde(with = "humantime_serde")]
     pub duration: Duration,
+    /// The results leave out the frames that are sent before then.
+    #[serde(default, with = "humantime_serde")]
+    pub warm_up: Duration,
     #[serde(default)]
     pub radio: RadioKeys,
-    pub mobility: MobilityKeys,
+    pub mobility: Option<MobilityKeys>,
     #[serde(default)]
     pub energy: EnergyKeys,
     #[serde(default, rename = "flow")]
@@ -97,6 +101,24 @@ pub struct RadioKeys {
     pub nakagami_m: u8,
     #[serde(with = "humantime_serde")]
     pub coherence_time: Duration,
+    /// dB that a radio adds to every signal that it reports.
+    pub signal_error: Option<PerNode<f64>>,
+    /// dB by which interference raises the noise at a radio.
+    pub interference: Option<PerNode<f64>>,
+    /// The share of the time for which it does.
+    pub interference_share: f64,
+    /// A table of links, in place of `model` and `[mobility]`.
+    pub links: Option<PathBuf>,
+    /// Whether the routers get the table's signals.
+    pub link_signals: bool,
+    /// The mean length of the spells in which a link loses every frame. If unset, each is lost by itself.
+    #[serde(with = "humantime_serde")]
+    pub link_burst: Option<Duration>,
+    /// Bytes of the longest IP packet that gets the table's delivery. If unset, all do.
+    pub link_frame_size: Option<usize>,
+    /// Whether a link loses acknowledgements as it does other frames.
+    pub link_ack_loss: bool,
+    pub collisions: bool,
     pub bit_rate: Option<PerNode<BitRate>>,
     /// Frames.
     pub queue: usize,
@@ -134,6 +156,15 @@ impl Default for RadioKeys {
             nakagami_m: 1,
             // 0.423 over the Doppler shift of 10 m/s at 5.2 GHz.
             coherence_time: Duration::from_micros(2500),
+            signal_error: None,
+            interference: None,
+            interference_share: 1.0,
+            links: None,
+            link_signals: true,
+            link_burst: None,
+            link_frame_size: None,
+            link_ack_loss: true,
+            collisions: true,
             bit_rate: None,
             queue: 500,
             queue_lifetime: Duration::from_millis(500),
@@ -203,6 +234,12 @@ pub struct FlowKeys {
     /// The sources start evenly over this time: one packet interval if unset.
     #[serde(default, with = "humantime_serde")]
     pub spread: Option<Duration>,
+    /// The sources send one after another, each for this long.
+    #[serde(default, with = "humantime_serde")]
+    pub turn: Option<Duration>,
+    /// A datagram that takes longer is not counted as delivered.
+    #[serde(default, with = "humantime_serde")]
+    pub deadline: Option<Duration>,
 }
 
 impl FlowKeys {

@@ -53,8 +53,15 @@ impl Scenario {
     pub(super) fn validate(&self) -> Check {
         let duration = self.duration.as_secs_f64();
         within("duration", duration, 0.001..=MAX_SECONDS, " s")?;
+        let reason = "must be shorter than `duration`";
+        require(self.warm_up < self.duration, "warm-up", reason)?;
+        self.radio.validate_links()?;
         self.radio.validate()?;
-        self.mobility.validate()?;
+        self.radio.validate_flaws()?;
+        let reason = "give either a [mobility] table, or a table of links as `radio.links`";
+        let is_one_way = self.mobility.is_some() != self.radio.links.is_some();
+        require(is_one_way, "mobility", reason)?;
+        self.mobility.iter().try_for_each(MobilityKeys::validate)?;
         self.energy.validate()?;
         for (index, flow) in self.flows.iter().enumerate() {
             self.validate_flow(flow, |key| format!("flow.{index}.{key}"))?;
@@ -84,6 +91,12 @@ impl Scenario {
         let payload = flow.payload as f64;
         within(&key("payload"), payload, 0.0..=MAX_PAYLOAD, " bytes")?;
         require(flow.ttl != 0, &key("ttl"), "must be at least 1")?;
+        let one_way = flow.turn.is_none() || flow.spread.is_none();
+        require(one_way, &key("turn"), "give `spread` or this, not both")?;
+        for (name, span) in [("turn", flow.turn), ("deadline", flow.deadline)] {
+            let is_zero = span.is_some_and(|span| span.is_zero());
+            require(!is_zero, &key(name), "must be above zero")?;
+        }
         let (start, stop) = (flow.start, flow.stop(self.duration));
         let end = stop.min(self.duration);
         let reason = format!("the flow starts at {start:?} and ends at {end:?}, so sends nothing");
@@ -105,7 +118,7 @@ impl Scenario {
             ] {
                 (nodes.iter()).try_for_each(|nodes| nodes.validate(&key(name), count))?;
             }
-            let sources = flow.sources.as_ref().map_or(1, Nodes::count);
+            let sources = flow.sources.as_ref().map_or(1, |nodes| nodes.count(count));
             require(sources > 0, &key("sources"), "a flow needs a source")?;
             flows += sources * flow.group_addresses().count();
             let reason = format!("{flows} flows are too many for {count} nodes");
@@ -129,8 +142,9 @@ impl Scenario {
 }
 
 impl Nodes {
-    fn count(&self) -> usize {
+    fn count(&self, all: usize) -> usize {
         match self {
+            Self::All => all,
             Self::Listed(nodes) => nodes.len(),
             Self::Drawn(count) => *count,
         }
@@ -138,6 +152,7 @@ impl Nodes {
 
     fn validate(&self, key: &str, count: usize) -> Check {
         let nodes = match self {
+            Self::All => return Ok(()),
             Self::Listed(nodes) => nodes,
             Self::Drawn(wanted) => {
                 let reason = format!("cannot draw {wanted} of {count} nodes");
@@ -158,6 +173,49 @@ impl Nodes {
 }
 
 impl RadioKeys {
+    fn validate_links(&self) -> Check {
+        if self.links.is_none() {
+            let keys = [
+                ("radio.link-signals", self.link_signals),
+                ("radio.link-burst", self.link_burst.is_none()),
+                ("radio.link-frame-size", self.link_frame_size.is_none()),
+                ("radio.link-ack-loss", self.link_ack_loss),
+                ("radio.collisions", self.collisions),
+            ];
+            let reason = "applies only to a table of links; name one as `radio.links`";
+            return (keys.into_iter())
+                .try_for_each(|(key, is_unset)| require(is_unset, key, reason));
+        }
+        let reason =
+            "ns-3's radios cannot follow a table of links; use \"built-in\" with `radio.links`";
+        require(self.engine == Engine::BuiltIn, "radio.engine", reason)?;
+        let reason = "a table of links takes the model's place; leave this out, or `radio.links`";
+        require(self.model == Model::Disk, "radio.model", reason)?;
+        if let Some(burst) = self.link_burst {
+            let burst = burst.as_secs_f64();
+            within("radio.link-burst", burst, 0.001..=MAX_SECONDS, " s")?;
+        }
+        let key = "radio.link-frame-size";
+        (self.link_frame_size.iter())
+            .try_for_each(|&size| within(key, size as f64, 20.0..=1500.0, " bytes"))
+    }
+
+    fn validate_flaws(&self) -> Check {
+        if let Some(error) = &self.signal_error {
+            error.within("radio.signal-error", f64::from, -40.0..=40.0, " dB")?;
+        }
+        if let Some(interference) = &self.interference {
+            let key = "radio.interference";
+            let reason = "needs the model \"shadowing\" or \"two-ray\"";
+            require(self.model != Model::Disk, key, reason)?;
+            let reason = "ns-3's radios do not take it; set radio.engine to \"built-in\"";
+            require(self.engine == Engine::BuiltIn, key, reason)?;
+            interference.within(key, f64::from, 0.0..=60.0, " dB")?;
+        }
+        let share = self.interference_share;
+        within("radio.interference-share", share, 0.0..=1.0, "")
+    }
+
     fn validate(&self) -> Check {
         let is_ns3 = self.engine == Engine::Ns3;
         let reason = "only ns-3 has 802.11n; set radio.engine to \"ns-3\"";

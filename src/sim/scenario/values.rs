@@ -78,10 +78,11 @@ impl<'de, T: DeserializeOwned + Copy> Deserialize<'de> for PerNode<T> {
     }
 }
 
-/// `[0, 1, 2]`, `"0-2"`, or a count of nodes to draw.
+/// `[0, 1, 2]`, `"0-2"`, `"all"`, or a count of nodes to draw.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(try_from = "Value")]
 pub enum Nodes {
+    All,
     Listed(Vec<NodeId>),
     Drawn(usize),
 }
@@ -91,11 +92,12 @@ impl TryFrom<Value> for Nodes {
     fn try_from(value: Value) -> Result<Self, Self::Error> {
         let nodes = match value {
             Value::Integer(count) => count.try_into().ok().map(Self::Drawn),
+            Value::String(word) if word.trim().eq_ignore_ascii_case("all") => Some(Self::All),
             Value::String(range) => inclusive_range(&range).map(Self::Listed),
             list => list.try_into().ok().map(Self::Listed),
         };
         nodes
-            .ok_or("write nodes as a list like [0, 1, 2], a range like \"0-2\", or a count to draw")
+            .ok_or("write nodes as a list like [0, 1, 2], a range like \"0-2\", \"all\", or a count to draw")
     }
 }
 

@@ -30,6 +30,7 @@ const TITLES: &[(&str, &str)] = &[
     ("expected", "Deliveries expected"),
     ("delivered", "Deliveries"),
     ("duplicates", "Duplicate deliveries"),
+    ("late", "Datagrams that came after their deadline"),
     ("relays", "Nodes that relayed"),
     ("data_frames", "Data frames"),
     ("data_bytes", "Data bytes"),

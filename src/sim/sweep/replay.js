@@ -34,20 +34,29 @@ function bounds({ frames }) {
   return { size, box: [left - margin, top - margin, right - left + 2 * margin, bottom - top + 2 * margin] };
 }
 
-// Path data for the idle links, and for those from a sender to a node that wants its packets.
-function links(nodes) {
-  const carries = (a, b) =>
-    a.roles & (ROLES.source | ROLES.forwarder) && b.roles & (ROLES.member | ROLES.forwarder);
-  const live = nodes.filter((node) => node.roles !== ROLES.dead).sort((a, b) => a.x - b.x);
-  const paths = ["", ""];
-  live.forEach((a, index) => {
-    for (let other = index + 1; other < live.length && live[other].x - a.x <= RANGE; other++) {
-      const b = live[other];
-      if (Math.hypot(a.x - b.x, a.y - b.y) <= RANGE) {
-        paths[carries(a, b) || carries(b, a) ? 1 : 0] += `M${a.x} ${a.y}L${b.x} ${b.y}`;
-      }
+function pairsInRange(nodes) {
+  const sorted = [...nodes].sort((a, b) => a.x - b.x);
+  const pairs = [];
+  sorted.forEach((a, index) => {
+    for (let other = index + 1; other < sorted.length && sorted[other].x - a.x <= RANGE; other++) {
+      const b = sorted[other];
+      if (Math.hypot(a.x - b.x, a.y - b.y) <= RANGE) pairs.push([a, b]);
     }
   });
+  return pairs;
+}
+
+// Path data for the idle links, and for those from a sender to a node that wants its packets.
+// A replay lists its pairs if they come from a table of links.
+function links(nodes, { pairs }) {
+  const carries = (a, b) =>
+    a.roles & (ROLES.source | ROLES.forwarder) && b.roles & (ROLES.member | ROLES.forwarder);
+  const paths = ["", ""];
+  for (const [a, b] of pairs?.map((pair) => pair.map((id) => nodes[id])) ?? pairsInRange(nodes)) {
+    if (a.roles !== ROLES.dead && b.roles !== ROLES.dead) {
+      paths[carries(a, b) || carries(b, a) ? 1 : 0] += `M${a.x} ${a.y}L${b.x} ${b.y}`;
+    }
+  }
   return paths;
 }
 
@@ -97,7 +106,7 @@ class Player {
       circle.setAttribute("class", Object.keys(ROLES).filter((role) => roles & ROLES[role]).join(" "));
     });
     const paths = this.svg.querySelectorAll("path");
-    links(nodes).forEach((data, index) => paths[index].setAttribute("d", data));
+    links(nodes, this.replay).forEach((data, index) => paths[index].setAttribute("d", data));
     for (const count of this.root.querySelectorAll("[data-role]")) {
       count.textContent = nodes.filter(({ roles }) => roles & ROLES[count.dataset.role]).length;
     }

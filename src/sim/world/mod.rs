@@ -138,6 +138,15 @@ impl<'a> World<'a> {
     }
 
     fn advance(&mut self, end: Nanos) -> Result<(), Ns3Error> {
+        let warm_up = nanos(self.setup.scenario.warm_up);
+        if self.now < warm_up && warm_up <= end {
+            self.take_steps(warm_up)?;
+            self.tally.forget_frames();
+        }
+        self.take_steps(end)
+    }
+
+    fn take_steps(&mut self, end: Nanos) -> Result<(), Ns3Error> {
         if self.ns3.is_some() {
             return self.advance_with_ns3(end);
         }

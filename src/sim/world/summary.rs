@@ -21,6 +21,15 @@ pub struct Tally {
     pub notices: u64,
 }
 
+impl Tally {
+    pub fn forget_frames(&mut self) {
+        *self = Self {
+            notices: self.notices,
+            ..Self::default()
+        };
+    }
+}
+
 #[derive(Default, Clone, Copy)]
 pub struct Frames {
     count: u64,
@@ -69,6 +78,7 @@ impl World<'_> {
             expected,
             delivered,
             duplicates: self.traffic.duplicates,
+            late: self.traffic.late,
             delivery: ratio(delivered as f64, expected),
             delay_ms: ratio(delays.iter().map(millis).sum(), delivered),
             delay_p95_ms: p95.map(millis),

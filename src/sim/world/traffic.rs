@@ -25,6 +25,8 @@ pub struct Traffic {
     /// One for each delivery.
     pub delays: Vec<Nanos>,
     pub duplicates: u64,
+    /// Datagrams that came after their deadline, if any flow has one.
+    pub late: Option<u64>,
 }
 
 pub struct Group {
@@ -55,6 +57,7 @@ pub struct Stream {
     pub start: Nanos,
     pub stop: Nanos,
     rate: f64,
+    deadline: Nanos,
     pub sent: u32,
     /// For each datagram, the listeners other than its sender.
     pub expected: u64,
@@ -93,6 +96,7 @@ impl Traffic {
                 senders.extend(sources.into_iter().map(|node| traffic.flow(node, group)));
             }
             traffic.add_streams(keys, &senders, setup);
+            traffic.late = traffic.late.or(keys.deadline.map(|_| 0));
         }
         for keys in &setup.scenario.members {
             let group = traffic.group(keys.group, setup) as u32;
@@ -134,16 +138,22 @@ impl Traffic {
     fn add_streams(&mut self, keys: &FlowKeys, flows: &[usize], setup: &Setup) {
         let spread = keys.spread.map_or(1.0 / keys.rate, |s| s.as_secs_f64());
         let duration = setup.scenario.duration;
+        let stop = nanos(keys.stop(duration).min(duration));
         for (rank, &flow) in flows.iter().enumerate() {
-            let lag = from_seconds(spread * rank as f64 / flows.len() as f64);
+            let lag = match keys.turn {
+                Some(turn) => nanos(turn.saturating_mul(rank as u32)),
+                None => from_seconds(spread * rank as f64 / flows.len() as f64),
+            };
+            let start = nanos(keys.start) + lag;
             self.streams.push(Stream {
                 flow,
                 payload: keys.payload,
                 fragments: fragment_lengths(keys.payload, Family::of(keys.group)),
                 ttl: keys.ttl,
-                start: nanos(keys.start) + lag,
-                stop: nanos(keys.stop(duration).min(duration)),
+                start,
+                stop: stop.min(start + keys.turn.map_or(NEVER, nanos)),
                 rate: keys.rate,
+                deadline: keys.deadline.map_or(NEVER, nanos),
                 sent: 0,
                 expected: 0,
                 delivered: 0,
@@ -183,11 +193,13 @@ impl Traffic {
         if !inbox.completes(packet, stream.fragments.len(), now) {
             return;
         }
-        if inbox.is_first(packet.sequence) {
+        if !inbox.is_first(packet.sequence) {
+            self.duplicates += 1;
+        } else if now - sent > stream.deadline {
+            *self.late.get_or_insert(0) += 1;
+        } else {
             stream.delivered += 1;
             self.delays.push(now - sent);
-        } else {
-            self.duplicates += 1;
         }
     }
 }
@@ -263,6 +275,7 @@ fn cast(keys: &FlowKeys, count: usize, random: &mut Random) -> (Vec<NodeId>, Vec
 /// A count is drawn from `preferred` as far as they go.
 fn choose(nodes: &Nodes, preferred: &[NodeId], count: usize, random: &mut Random) -> Vec<NodeId> {
     match nodes {
+        Nodes::All => (0..count).collect(),
         Nodes::Listed(nodes) => nodes.clone(),
         Nodes::Drawn(wanted) => {
             let mut all: Vec<NodeId> = (0..count).collect();

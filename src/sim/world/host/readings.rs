@@ -59,8 +59,11 @@ impl World<'_> {
                 continue;
             };
             let neighbor = self.hosts[node].neighbors[place] as NodeId;
+            let Some(signal) = self.channel.reading(neighbor, node, level, self.now) else {
+                continue;
+            };
             let reading = LinkReading {
-                signal: Some(self.channel.dbm(level)),
+                signal: Some(signal),
                 bit_rate: fixed.or_else(|| self.hosts[node].rate_to(neighbor, self.now)),
             };
             for index in 0..self.families.len() {

@@ -29,6 +29,30 @@ impl World<'_> {
             let airtime = self.phy.airtime(ACK_BYTES, rate);
             self.tally.acks.add(ACK_BYTES, airtime);
             self.radiate(node, rate, airtime);
+            if self.setup.scenario.radio.link_ack_loss {
+                self.draw_losses(node, 0);
+            }
+        }
+    }
+
+    /// Where nothing collides, the node may be sending, or have another frame to acknowledge. So its
+    /// acknowledgement takes airtime, but does not go on the air.
+    fn acknowledge_at_once(&mut self, node: NodeId, sender: NodeId, rate: Rate) {
+        (self.tally.acks).add(ACK_BYTES, self.phy.airtime(ACK_BYTES, rate));
+        let can_be_lost = self.setup.scenario.radio.link_ack_loss;
+        self.stations[sender].is_acknowledged = match &mut self.channel.measured {
+            Some(links) if can_be_lost => !links.loses(node, sender, 0, self.now),
+            Some(links) => links.receivers(node).any(|receiver| receiver == sender),
+            None => true,
+        };
+    }
+
+    /// Marks where a table's links lose the frame that `sender` has just begun.
+    pub(super) fn draw_losses(&mut self, sender: NodeId, length: usize) {
+        if let Some(links) = &mut self.channel.measured {
+            for signal in &mut self.stations[sender].signals {
+                signal.is_lost = links.loses(sender, signal.node, length, self.now);
+            }
         }
     }
 
@@ -91,8 +115,12 @@ impl World<'_> {
         let ack_end = self.now + self.phy.sifs + self.phy.airtime(ACK_BYTES, ack_rate);
         for signal in signals {
             if self.finish_hearing(sender, signal, Some(ack_end)) && Some(signal.node) == frame.to {
-                self.stations[signal.node].ack = Some((sender, ack_rate));
-                (self.agenda).add(self.now + self.phy.sifs, signal.node, Step::SendAck);
+                if self.setup.scenario.radio.collisions {
+                    self.stations[signal.node].ack = Some((sender, ack_rate));
+                    (self.agenda).add(self.now + self.phy.sifs, signal.node, Step::SendAck);
+                } else {
+                    self.acknowledge_at_once(signal.node, sender, ack_rate);
+                }
                 if !std::mem::replace(&mut frame.is_received, true) {
                     self.hand_to_host(sender, signal, &frame);
                 }
@@ -107,14 +135,15 @@ impl World<'_> {
         let needs = self.stations[sender].rate.needs;
         let station = &mut self.stations[signal.node];
         let reception = station.receiver.end(sender, signal);
-        let is_decoded = reception == Reception::Decoded;
+        let is_clear = reception == Reception::Decoded || !self.setup.scenario.radio.collisions;
+        let is_decoded = is_clear && !signal.is_lost;
         if reception != Reception::Missed {
             station.dcf.frame_ended(!is_decoded);
         }
         if let Some(until) = reserved.filter(|_| is_decoded) {
             station.dcf.reserve(until);
         }
-        self.tally.collisions += u64::from(!is_decoded && signal.power >= needs);
+        self.tally.collisions += u64::from(!is_clear && !signal.is_lost && signal.power >= needs);
         self.sense(signal.node);
         is_decoded && self.stations[signal.node].is_on
     }

@@ -127,6 +127,10 @@ impl World<'_> {
         let (None, Some(to)) = (station.fixed_rate, frame.to) else {
             return station.broadcast_rate(phy);
         };
+        // A table tells nothing of what a link delivers at a faster rate.
+        if self.channel.measured.is_some() {
+            return phy.broadcast_rate();
+        }
         if frame.retries == 0 {
             let control =
                 (station.rate_controls.entry(to)).or_insert_with(|| RateControl::new(phy));
@@ -154,12 +158,14 @@ impl World<'_> {
             return;
         };
         let rate = self.choose_rate(node, &frame);
-        let airtime = (self.phy).airtime(frame.body.length() + FRAME_OVERHEAD, rate);
+        let length = frame.body.length();
+        let airtime = self.phy.airtime(length + FRAME_OVERHEAD, rate);
         self.count_frame(node, &frame.body, frame.to.is_some(), airtime);
         let station = &mut self.stations[node];
         station.current = Some(frame);
         station.is_in_exchange = true;
         self.radiate(node, rate, airtime);
+        self.draw_losses(node, length);
     }
 
     pub(super) fn settle_unicast(&mut self, node: NodeId) {
