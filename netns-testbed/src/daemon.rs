@@ -16,7 +16,7 @@ use toml::{Table, Value};
 
 use crate::error::Context;
 use crate::process::run;
-use crate::{Error, Mesh, Node, PATIENCE, Result, wait_until};
+use crate::{Error, Mesh, Node, PATIENCE, Result, signals, wait_until};
 
 /// The daemons that this process started, by node.
 pub(crate) struct Daemons {
@@ -80,7 +80,7 @@ impl Node<'_> {
         self.file("log")
     }
 
-    /// Writes the config that a node starts with: its socket, its interfaces, the topology's settings.
+    /// Writes the config that a node starts with: its socket, interfaces and signals, and the topology's settings.
     pub fn reset_config(&self) -> Result {
         let interfaces = self.interfaces().iter().map(|interface| {
             let mut entry = Table::from_iter([("name".into(), interface.name.as_str().into())]);
@@ -95,6 +95,10 @@ impl Node<'_> {
             self.socket_path().display().to_string().into(),
         );
         config.insert("interface".into(), Value::Array(interfaces.collect()));
+        if let Some(path) = signals::path(*self) {
+            let file = ("file".into(), path.display().to_string().into());
+            config.insert("readings".into(), Table::from_iter([file]).into());
+        }
         let topology = self.mesh.topology();
         merge(&mut config, topology.daemon.clone());
         merge(

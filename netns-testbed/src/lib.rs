@@ -19,6 +19,9 @@ pub mod browser;
 mod daemon;
 mod error;
 mod lease;
+pub mod link_bench;
+#[path = "../../src/link_table/mod.rs"]
+mod link_table;
 mod medium;
 mod mesh;
 mod namespace;
@@ -26,6 +29,7 @@ mod need;
 mod node;
 mod plan;
 mod process;
+mod signals;
 mod soak;
 mod steering;
 mod topology;
@@ -35,6 +39,7 @@ mod wait;
 mod wiring;
 
 pub use error::{Error, Result};
+pub use link_table::Strength;
 pub use medium::{Count, Frames};
 pub use mesh::{Mesh, Options};
 pub use need::{Need, available};

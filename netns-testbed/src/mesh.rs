@@ -8,6 +8,7 @@ use crate::error::Context;
 use crate::lease::Lease;
 use crate::medium::{Bridge, Hwsim, Medium};
 use crate::namespace::Namespace;
+use crate::signals::Signals;
 use crate::{Error, Frames, Impairment, Interface, Link, Need, Node, Radio, Result, Topology};
 use crate::{plan, steering, wiring};
 
@@ -31,6 +32,8 @@ pub struct Mesh {
     topology: Topology,
     plan: Vec<Vec<Interface>>,
     print_logs: bool,
+    /// Before the lease, so that it stops writing before its folder is removed.
+    signals: Option<Signals>,
     pub(crate) daemons: Daemons,
     pub(crate) lease: Lease,
 }
@@ -45,11 +48,12 @@ impl Mesh {
         topology.check().map_err(Error::Invalid)?;
         Need::Namespaces.check()?;
         let keeps_order = !options.on_senders_cpu;
-        let mesh = Mesh::new(topology, Lease::take(options.name.as_deref())?, options);
+        let mut mesh = Mesh::new(topology, Lease::take(options.name.as_deref())?, options);
         wiring::build(&mesh)?;
         if keeps_order {
             steering::to_one_cpu(&mesh)?;
         }
+        mesh.signals = Signals::start(&mesh)?;
         mesh.nodes().try_for_each(|node| node.reset_config())?;
         Ok(mesh)
     }
@@ -59,12 +63,14 @@ impl Mesh {
             plan: plan::interfaces(&topology),
             topology,
             print_logs: options.print_logs,
+            signals: None,
             daemons: Daemons::new(options.daemon),
             lease,
         }
     }
 
-    /// Leaves a named mesh and its daemons running, until [`Mesh::tear_down`].
+    /// Leaves a named mesh and its daemons running, until [`Mesh::tear_down`]. Its signals then stay at
+    /// their means.
     pub fn keep(mut self) -> Result {
         let json = serde_json::to_vec(&self.topology).map_err(io::Error::from)?;
         fs::write(self.folder().join(SAVED_TOPOLOGY), json)?;
@@ -169,12 +175,13 @@ impl Mesh {
             .set_heard(&self.between(Link::new(a, b))?, true)
     }
 
-    /// Sets the loss, delay and rate between two nodes, in both directions.
+    /// Sets what happens to the frames between two nodes, in both directions, in place of what did.
     pub fn impair(&self, a: usize, b: usize, impairment: Impairment) -> Result {
         self.medium()
             .impair(&self.between(Link::new(a, b).impaired(impairment))?)
     }
 
+    /// The same for the frames from one node to another.
     pub fn impair_one_way(&self, from: usize, to: usize, impairment: Impairment) -> Result {
         self.medium()
             .impair(&self.between(Link::one_way(from, to).impaired(impairment))?)

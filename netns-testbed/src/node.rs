@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::process::Command;
 
 use crate::namespace::Namespace;
+use crate::plan::Segment;
 use crate::{Frames, Interface, Listener, Mesh, Result, Sender, Stream, Subscription};
 
 /// A mesh node or a LAN host.
@@ -110,6 +111,12 @@ impl<'a> Node<'a> {
             self.run(&format!("iw dev {} set txpower fixed {mbm}", radio.name))?;
         }
         Ok(())
+    }
+
+    /// Panics if the node has no link on that medium.
+    pub(crate) fn radio_on(&self, medium: usize) -> &'a Interface {
+        let is_on_it = |radio: &&Interface| radio.segment == Segment::Medium(medium);
+        (self.interfaces.iter().find(is_on_it)).expect("a node has a radio for each of its links")
     }
 
     pub(crate) fn namespace(&self) -> Namespace {

@@ -5,11 +5,13 @@
 
 mod cells;
 mod columns;
-mod sheet;
+pub mod sheet;
 #[cfg(test)]
 mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
 
 use cells::Name;
 use columns::Columns;
@@ -34,7 +36,7 @@ pub struct Direction {
 }
 
 /// A signal at its receiver.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Strength {
     pub mean_dbm: f64,
     /// The standard deviation.

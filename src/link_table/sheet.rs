@@ -83,7 +83,7 @@ fn split(text: &str, separator: u8) -> (Vec<Row>, Option<Fault>) {
 
 /// UTF-8 or UTF-16, with or without a byte-order mark. Anything else is taken for Latin-1, which keeps
 /// different names apart whatever the code page was. Every line of the result ends in `\n`.
-fn decode(bytes: &[u8]) -> String {
+pub fn decode(bytes: &[u8]) -> String {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let units = Vec::from_iter(bytes.as_chunks().0.iter().copied().map(unit));
         String::from_utf16_lossy(&units)

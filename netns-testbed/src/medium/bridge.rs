@@ -2,7 +2,7 @@
 //!
 //! Every decision is a hash lookup on the ports' names, so the rules do not grow with the mesh.
 
-use super::{Frames, Medium, frames, shaping};
+use super::{Frames, Medium, frames, losses, shaping};
 use crate::plan::Segment;
 use crate::{Link, Mesh, Result};
 
@@ -13,11 +13,13 @@ impl Medium for Bridge<'_> {
         let topology = self.0.topology();
         let counters: String = (0..topology.nodes).map(frames::counters).collect();
         let count = frames::rules("iifname map @data", "iifname map @control");
+        let hopeless = losses::hopeless(topology.has_retries);
         let mut script = format!(
             "table bridge air {{
                 {counters}
                 map data {{ type ifname : counter; }}
                 map control {{ type ifname : counter; }}
+                map retries {{ type ifname : counter; }}
                 map class {{ type ifname : classid; }}
                 map lossy {{ type ifname . ifname : verdict; }}
                 set heard {{ type ifname . ifname; }}
@@ -25,9 +27,12 @@ impl Medium for Bridge<'_> {
                     type filter hook prerouting priority 0
                     {count}
                 }}
+                chain hopeless {{
+                    {hopeless}
+                }}
                 chain range {{
                     type filter hook forward priority 0
-                    iifname . oifname != @heard drop
+                    iifname . oifname != @heard goto hopeless
                     meta priority set iifname map @class
                     iifname . oifname vmap @lossy
                 }}
@@ -38,6 +43,7 @@ impl Medium for Bridge<'_> {
             script += &format!(
                 "add element bridge air data {{ {port} : \"data{node}\" }}
                  add element bridge air control {{ {port} : \"control{node}\" }}
+                 add element bridge air retries {{ {port} : \"retries{node}\" }}
                  add element bridge air class {{ {port} : {class} }}\n"
             );
         }
@@ -65,7 +71,7 @@ impl Medium for Bridge<'_> {
     }
 
     fn impair(&self, links: &[Link]) -> Result {
-        shaping::apply(&self.0.air(), links)
+        shaping::apply(&self.0.air(), links, self.0.topology().has_retries)
     }
 
     fn frames(&self) -> Result<Vec<Frames>> {

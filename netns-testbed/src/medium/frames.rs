@@ -10,13 +10,15 @@ use crate::Result;
 use crate::namespace::Namespace;
 use crate::process::run;
 
-/// What a node has sent on its radios. ARP, IGMP, ICMPv6 and unicast data are in neither count.
+/// What a node has sent on its radios. ARP, IGMP, ICMPv6 and unicast data are neither data nor control.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Frames {
     /// IP multicast other than control traffic. Each fragment is a frame.
     pub data: Count,
     /// UDP port 269.
     pub control: Count,
+    /// The tries at unicast frames after the first, where [the topology has them](crate::Topology::with_retries).
+    pub retries: Count,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -27,7 +29,10 @@ pub struct Count {
 
 /// Declares the counters of `node`, inside a table.
 pub(super) fn counters(node: usize) -> String {
-    format!("counter data{node} {{}}\ncounter control{node} {{}}\n")
+    let kinds = ["data", "control", "retries"];
+    kinds
+        .map(|kind| format!("counter {kind}{node} {{}}\n"))
+        .concat()
 }
 
 /// Rules that sort frames into two counters, each given as an nftables expression.
@@ -61,6 +66,8 @@ pub(super) fn read(namespace: &Namespace, frames: &mut [Frames]) -> Result {
             sent.data = count;
         } else if let Some(sent) = node("control").and_then(|n| frames.get_mut(n)) {
             sent.control = count;
+        } else if let Some(sent) = node("retries").and_then(|n| frames.get_mut(n)) {
+            sent.retries = count;
         }
     }
     Ok(())
@@ -75,6 +82,7 @@ impl Frames {
         Frames {
             data: each(self.data, other.data),
             control: each(self.control, other.control),
+            retries: each(self.retries, other.retries),
         }
     }
 }

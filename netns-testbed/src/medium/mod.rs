@@ -4,6 +4,7 @@ mod bridge;
 mod frames;
 mod hwsim;
 mod hwsim_netlink;
+mod losses;
 mod shaping;
 
 pub(crate) use bridge::Bridge;

@@ -5,20 +5,20 @@
 
 use std::process::Command;
 
+use super::losses;
 use crate::namespace::Namespace;
 use crate::plan::Segment;
 use crate::process::feed;
 use crate::{Error, Impairment, Link, Need, Result};
 
 const UNLIMITED_KBIT: u32 = 10_000_000;
-const MILLION: u32 = 1_000_000;
 
 /// The class of `sender` on every port. HTB sends a frame whose class does not exist straight on.
 pub(super) fn class(sender: usize) -> String {
     format!("1:{:x}", sender + 1)
 }
 
-pub(super) fn apply(air: &Namespace, links: &[Link]) -> Result {
+pub(super) fn apply(air: &Namespace, links: &[Link], has_retries: bool) -> Result {
     if links.is_empty() {
         return Ok(());
     }
@@ -32,21 +32,23 @@ pub(super) fn apply(air: &Namespace, links: &[Link]) -> Result {
     }
     let (mut reset, mut tc, mut nft) = (String::new(), String::new(), String::new());
     for link in links {
-        let (medium, impairment) = (Segment::Medium(link.medium), &link.impairment);
+        let medium = Segment::Medium(link.medium);
+        // netem cannot try a frame again, so with retries the loss is left to nftables.
+        let (mut shaped, mut filtered) = (link.impairment, link.impairment);
+        match netem.is_ok() && !has_retries {
+            true => filtered.loss_percent = 0.0,
+            false => shaped.loss_percent = 0.0,
+        }
         for (from, to) in link.directions() {
             let (port, class) = (medium.port(to), class(from));
             reset += &format!("qdisc add dev {port} root handle 1: htb\n");
             reset += &format!("class delete dev {port} classid {class}\n");
+            nft += &losses::chain(&medium.port(from), &port, &filtered, has_retries);
             if netem.is_err() {
-                nft += &random_drop(&medium.port(from), &port, impairment.loss_percent);
-                tc.extend(
-                    impairment
-                        .rate_kbit
-                        .map(|rate| htb_class(&port, &class, rate)),
-                );
-            } else if !impairment.is_none() {
+                tc.extend(shaped.rate_kbit.map(|rate| htb_class(&port, &class, rate)));
+            } else if !shaped.is_none() {
                 tc += &htb_class(&port, &class, UNLIMITED_KBIT);
-                tc += &netem_leaf(&port, &class, impairment);
+                tc += &netem_leaf(&port, &class, &shaped);
             }
         }
     }
@@ -68,19 +70,4 @@ fn netem_leaf(port: &str, class: &str, impairment: &Impairment) -> String {
         .rate_kbit
         .map_or(String::new(), |rate| format!("rate {rate}kbit"));
     format!("qdisc add dev {port} parent {class} netem loss {loss}% delay {delay}us {rate}\n")
-}
-
-fn random_drop(from: &str, to: &str, percent: f64) -> String {
-    let chain = format!("loss_{from}_{to}");
-    let mut script = format!(
-        "add chain bridge air {chain}
-         flush chain bridge air {chain}
-         add element bridge air lossy {{ {from} . {to} : jump {chain} }}\n"
-    );
-    let lost = (percent / 100.0 * f64::from(MILLION)).round() as u32;
-    if let Some(last) = lost.checked_sub(1) {
-        script +=
-            &format!("add rule bridge air {chain} numgen random mod {MILLION} <= {last} drop\n");
-    }
-    script
 }

@@ -10,8 +10,9 @@ use serde::de::IntoDeserializer;
 use serde::{Deserialize, Deserializer};
 use toml::Spanned;
 
-use super::{Impairment, Lan, Link, Radio, Topology};
+use super::{Impairment, Lan, Link, Radio, Topology, table};
 use crate::error::Context;
+use crate::link_table::sheet::decode;
 use crate::{Error, Result};
 
 #[derive(Deserialize)]
@@ -61,7 +62,11 @@ impl Topology {
         }
     }
 
+    /// A file that ends in `.tsv`, `.csv` or `.txt` is [a table of links](Topology::load_table).
     pub fn load(path: &Path) -> Result<Topology> {
+        if table::is_table(path) {
+            return Topology::load_table(path);
+        }
         let bytes = fs::read(path).context(format_args!("read {}", path.display()))?;
         from_bytes(&bytes).map_err(|fault| Error::Invalid(format!("{}:{fault}", path.display())))
     }
@@ -78,21 +83,6 @@ fn from_bytes(bytes: &[u8]) -> std::result::Result<Topology, String> {
             + 1;
         format!("{line}: {message}")
     })
-}
-
-/// UTF-8 or UTF-16, with or without a byte-order mark.
-fn decode(bytes: &[u8]) -> String {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
-        String::from_utf16_lossy(&units)
-    };
-    let text = match bytes {
-        [0xff, 0xfe, ..] | [_, 0, ..] => utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, _, ..] => utf16(u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    };
-    let text = text.trim_start_matches('\u{feff}');
-    text.replace("\r\n", "\n").replace('\r', "\n")
 }
 
 /// Cuts serde's "unknown field `x`, expected one of `a`, `b`" down to the likeliest name.
@@ -146,6 +136,7 @@ impl LinkEntry {
             loss_percent: self.loss_percent,
             delay: self.delay,
             rate_kbit: self.rate_kbit,
+            ..Impairment::default()
         };
         Ok(Link {
             from,
@@ -153,6 +144,7 @@ impl LinkEntry {
             medium: self.medium,
             one_way: self.one_way,
             impairment,
+            signal: None,
         })
     }
 }

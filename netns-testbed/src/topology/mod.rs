@@ -2,11 +2,14 @@
 
 mod file;
 mod shapes;
+mod table;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+
+use crate::Strength;
 
 /// A Linux bridge takes 1,023 ports.
 const MAX_NODES: usize = 1000;
@@ -19,6 +22,9 @@ pub struct Topology {
     pub nodes: usize,
     pub radio: Radio,
     pub links: Vec<Link>,
+    /// A unicast frame has seven tries at a link's loss, as on Wi-Fi, and not one.
+    #[serde(default)]
+    pub has_retries: bool,
     pub lans: Vec<Lan>,
     /// Settings for every daemon.
     pub daemon: toml::Table,
@@ -50,6 +56,8 @@ pub struct Link {
     /// `to` hears `from`, but not the reverse.
     pub one_way: bool,
     pub impairment: Impairment,
+    /// What the receiving daemon finds in its readings file. It has no bearing on the loss.
+    pub signal: Option<Strength>,
 }
 
 /// What a link does to frames. The default is a perfect link.
@@ -58,6 +66,11 @@ pub struct Impairment {
     pub loss_percent: f64,
     pub delay: Duration,
     pub rate_kbit: Option<u32>,
+    /// Frames whose IP packet has more bytes than this are all lost.
+    pub largest_frame: Option<u16>,
+    /// Unicast frames are all lost, whatever becomes of broadcasts.
+    #[serde(default)]
+    pub drops_unicast: bool,
 }
 
 /// A switch that joins mesh nodes to hosts that run no daemon.
@@ -95,6 +108,24 @@ impl Topology {
     pub fn with_radio(mut self, radio: Radio) -> Topology {
         self.radio = radio;
         self
+    }
+
+    /// Gives a unicast frame seven tries at a link's loss.
+    pub fn with_retries(mut self) -> Topology {
+        self.has_retries = true;
+        self
+    }
+
+    pub fn without_signals(mut self) -> Topology {
+        self.links.iter_mut().for_each(|link| link.signal = None);
+        self
+    }
+
+    /// What the topology does to the frames from one node to another, for a test to build on.
+    pub fn impairment(&self, from: usize, to: usize) -> Impairment {
+        let carries = |link: &&Link| link.directions().any(|ends| ends == (from, to));
+        let link = self.links.iter().rfind(carries);
+        link.map_or(Impairment::default(), |link| link.impairment)
     }
 
     /// The number of mesh nodes and LAN hosts together.
@@ -140,7 +171,7 @@ impl Topology {
         Ok(())
     }
 
-    fn check_node(&self, node: usize) -> Result<(), String> {
+    pub(crate) fn check_node(&self, node: usize) -> Result<(), String> {
         if node < self.nodes {
             return Ok(());
         }
@@ -196,6 +227,15 @@ impl Link {
         Link { impairment, ..self }
     }
 
+    /// The signal's mean, and its standard deviation.
+    pub fn with_signal(self, mean_dbm: f64, deviation_db: f64) -> Link {
+        let signal = Some(Strength {
+            mean_dbm,
+            deviation_db,
+        });
+        Link { signal, ..self }
+    }
+
     /// Whether the link is between these two, in either order.
     pub fn joins(&self, a: usize, b: usize) -> bool {
         (self.from, self.to) == (a, b) || (self.from, self.to) == (b, a)
@@ -223,6 +263,22 @@ impl Impairment {
     pub fn with_rate_kbit(self, rate: u32) -> Impairment {
         Impairment {
             rate_kbit: Some(rate),
+            ..self
+        }
+    }
+
+    /// Loses every frame whose IP packet has more than `bytes`.
+    pub fn dropping_over(self, bytes: u16) -> Impairment {
+        Impairment {
+            largest_frame: Some(bytes),
+            ..self
+        }
+    }
+
+    /// Loses every unicast frame.
+    pub fn dropping_unicast(self) -> Impairment {
+        Impairment {
+            drops_unicast: true,
             ..self
         }
     }

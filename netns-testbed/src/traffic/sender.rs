@@ -18,7 +18,9 @@ pub struct Stream {
     group: IpAddr,
     first: u32,
     count: u32,
+    /// Packets in each `period`.
     rate: u32,
+    period: Duration,
     size: usize,
     ttl: u8,
     dont_fragment: bool,
@@ -33,6 +35,7 @@ impl Stream {
             first: 0,
             count: 100,
             rate: 100,
+            period: Duration::from_secs(1),
             size: 512,
             ttl: 32,
             dont_fragment: false,
@@ -52,7 +55,21 @@ impl Stream {
 
     /// Packets a second.
     pub fn rate(self, rate: u32) -> Stream {
-        Stream { rate, ..self }
+        let period = Duration::from_secs(1);
+        Stream {
+            rate,
+            period,
+            ..self
+        }
+    }
+
+    /// The time from one packet to the next, in place of a rate.
+    pub fn every(self, period: Duration) -> Stream {
+        Stream {
+            rate: 1,
+            period,
+            ..self
+        }
     }
 
     /// Bytes of UDP payload, at least 16.
@@ -127,7 +144,7 @@ impl Stream {
         let to = SocketAddr::new(self.group, PORT).into();
         let start = Instant::now();
         for n in 0..self.count {
-            let due = start + Duration::from_secs(n.into()) / self.rate;
+            let due = start + self.period * n / self.rate;
             while !progress.stopped.load(Ordering::Relaxed) && Instant::now() < due {
                 thread::park_timeout(due.saturating_duration_since(Instant::now()));
             }

@@ -9,6 +9,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
+use netns_testbed::link_bench::LinkBench;
 use netns_testbed::{Error, Impairment, Mesh, Options, Radio, Result, Soak, Topology, bench, vm};
 
 /// Meshes of network namespaces that run odmrpd
@@ -70,13 +71,15 @@ enum Command {
     /// Measure what relaying costs, beside other relays
     #[command(args_override_self = true)]
     Bench(bench::Bench),
+    /// Compare variants' delivery and airtime on tables of links
+    Links(LinkBench),
     /// Run a command in Debian's kernel under QEMU
     Vm(vm::Machine),
 }
 
 #[derive(Args)]
 struct Up {
-    /// line[:NODES], diamond, grid[:COLUMNSxROWS], random[:NODES[:SEED]], or a TOML file
+    /// line[:NODES], diamond, grid[:COLUMNSxROWS], random[:NODES[:SEED]], a TOML file, or a table of links (.tsv, .csv, .txt)
     topology: String,
     /// What the nodes' interfaces are, in place of the topology's choice
     #[arg(long)]
@@ -84,6 +87,9 @@ struct Up {
     /// TOML for every daemon's config, such as 'variant = "flood"'
     #[arg(long, value_name = "TOML")]
     set: Vec<String>,
+    /// Keep a table's signals from the daemons
+    #[arg(long)]
+    no_signals: bool,
     /// Build the mesh, and start nothing in it
     #[arg(long)]
     no_daemons: bool,
@@ -119,6 +125,12 @@ struct Faults {
     /// The rate in kbit/s
     #[arg(long, value_name = "KBIT")]
     rate_kbit: Option<u32>,
+    /// Lose every frame whose IP packet is longer than this
+    #[arg(long, value_name = "BYTES")]
+    drop_over: Option<u16>,
+    /// Lose every unicast frame
+    #[arg(long)]
+    drop_unicast: bool,
 }
 
 impl Faults {
@@ -128,6 +140,8 @@ impl Faults {
             loss_percent: self.loss_percent.unwrap_or(base.loss_percent),
             delay: self.delay.unwrap_or(base.delay),
             rate_kbit: self.rate_kbit.or(base.rate_kbit),
+            largest_frame: self.drop_over.or(base.largest_frame),
+            drops_unicast: self.drop_unicast || base.drops_unicast,
         }
     }
 }
@@ -175,6 +189,7 @@ fn run(Cli { name, command }: Cli) -> Result<ExitCode> {
             return Ok(ExitCode::from(u8::from(!outcome.passes())));
         }
         Command::Bench(bench) => bench.run()?,
+        Command::Links(bench) => bench.run()?,
         Command::Vm(machine) => return machine.run().map(ExitCode::from),
     }
     Ok(ExitCode::SUCCESS)
@@ -183,6 +198,9 @@ fn run(Cli { name, command }: Cli) -> Result<ExitCode> {
 fn up(name: &str, request: Up) -> Result {
     let mut topology: Topology = request.topology.parse()?;
     topology.radio = request.radio.unwrap_or(topology.radio);
+    if request.no_signals {
+        topology = topology.without_signals();
+    }
     for link in &mut topology.links {
         link.impairment = request.faults.over(link.impairment);
     }
