@@ -9,6 +9,7 @@ use crate::config::{Config, Document, GivenReadings, LanKeys, decode, parse_key}
 use crate::daemon::{Lan, lan_message};
 use crate::diagnostics::hostile;
 use crate::host::{datagram, membership, readings};
+use crate::link_table::LinkTable;
 use crate::protocol::random_steps::{LineOfThree, Step};
 use crate::protocol::{Flow, Time, Variant};
 use crate::sim::{ScenarioFile, Trace};
@@ -133,11 +134,28 @@ pub fn scenario(bytes: &[u8]) {
     };
     let keys = document.parse::<toml::Table>().unwrap_or_default();
     // The fuzzer is not to choose files for us to open.
-    let names_a_file = keys
-        .get("mobility")
-        .is_some_and(|m| m.get("trace").is_some());
+    let names_a_file = [("mobility", "trace"), ("radio", "links")]
+        .iter()
+        .any(|&(table, key)| keys.get(table).is_some_and(|t| t.get(key).is_some()));
     if !names_a_file && let Ok(file) = ScenarioFile::new(path, document) {
         let _ = (file.sweep_parameter(), file.setup(None, &[]));
+    }
+}
+
+/// A table of links.
+pub fn links(bytes: &[u8]) {
+    match LinkTable::parse(bytes) {
+        Ok(LinkTable { nodes, links }) => {
+            assert!(links.is_sorted_by(|a, b| (a.from, a.to) < (b.from, b.to)));
+            for link in links {
+                assert!(link.from != link.to && link.from.max(link.to) < nodes);
+                assert!(0.0 < link.delivery && link.delivery <= 1.0);
+            }
+        }
+        Err(fault) => {
+            assert!((1..=bytes.len() + 1).contains(&fault.line));
+            assert!(!fault.message.contains(char::is_control));
+        }
     }
 }
 

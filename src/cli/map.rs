@@ -2,11 +2,11 @@
 
 use std::fs;
 use std::net::IpAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::ask::{Socket, group, print};
 use super::map_rows::{LINK_HEADINGS, NODE_HEADINGS, link_row, node_row, summary};
-use super::{Outcome, map_page};
+use super::{Outcome, map_page, map_table};
 use crate::daemon::control::Request;
 use crate::diagnostics::map::Map;
 use crate::table::table;
@@ -22,6 +22,9 @@ pub struct Args {
     /// The group whose relays the page marks at first
     #[arg(long, value_parser = group, requires = "html")]
     group: Option<IpAddr>,
+    /// Write a table of each link's delivery and signal, which `odmrpd sim` can replay
+    #[arg(long, value_name = "FILE")]
+    links: Option<PathBuf>,
     #[command(flatten)]
     socket: Socket,
 }
@@ -31,17 +34,24 @@ pub fn run(
         json,
         html,
         group,
+        links,
         socket,
     }: Args,
 ) -> Outcome {
     let map: Map = socket.ask(Request::Map)?;
+    let mut sentences = vec![summary(&map)];
     if let Some(file) = &html {
-        let written = fs::write(file, map_page::render(&map, group));
-        written.map_err(|error| format!("cannot write {file:?}: {error}"))?;
+        write(file, &map_page::render(&map, group))?;
+        sentences.push(format!("They are drawn in {}.", file.display()));
     }
-    print(&match (json, html) {
+    if let Some(file) = &links {
+        write(file, &map_table::render(&map))?;
+        sentences.push(format!("The links are listed in {}.", file.display()));
+        sentences.extend(map_table::caveat(&map));
+    }
+    print(&match (json, html.or(links)) {
         (true, _) => serde_json::to_string_pretty(&map)? + "\n",
-        (false, Some(file)) => format!("{} They are drawn in {}.\n", summary(&map), file.display()),
+        (false, Some(_)) => sentences.join(" ") + "\n",
         (false, None) => [
             table(
                 NODE_HEADINGS,
@@ -57,4 +67,8 @@ pub fn run(
         ]
         .join("\n"),
     })
+}
+
+fn write(file: &Path, text: &str) -> Result<(), String> {
+    fs::write(file, text).map_err(|error| format!("cannot write {file:?}: {error}"))
 }

@@ -15,7 +15,7 @@ pub const NODE_HEADINGS: [&str; 8] = [
     "RELAYS",
     "NOTES",
 ];
-pub const LINK_HEADINGS: [&str; 5] = ["LINK", "TO", "SIGNAL", "LOSS", "NOTES"];
+pub const LINK_HEADINGS: [&str; 6] = ["LINK", "TO", "SIGNAL", "LOSS THERE", "LOSS BACK", "NOTES"];
 
 pub fn summary(map: &Map) -> String {
     let (nodes, links) = (
@@ -61,12 +61,15 @@ pub fn node_row(map: &Map, node: &Node) -> [String; 8] {
     ]
 }
 
-pub fn link_row(link: &Link) -> [String; 5] {
+pub fn link_row(link: &Link) -> [String; 6] {
+    let about = &link.properties;
+    let notes = [(about.one_way, "one-way"), (about.unsure, "unsure")];
     [
         link.source.clone(),
         link.target.clone(),
-        or_blank(link.properties.signal_dbm.map(signal)),
-        or_blank(link.properties.loss.map(percent)),
-        or_blank(link.properties.one_way.then_some("one-way")),
+        or_blank(about.signal_dbm.map(signal)),
+        or_blank(about.loss_at_target.map(percent)),
+        or_blank(about.loss_at_source.map(percent)),
+        list(notes.iter().filter(|note| note.0).map(|note| note.1), BLANK),
     ]
 }

@@ -9,6 +9,7 @@ mod map;
 mod map_layout;
 pub mod map_page;
 mod map_rows;
+pub mod map_table;
 mod run;
 mod show;
 #[cfg(feature = "sim")]

@@ -152,7 +152,8 @@ pub fn neighbors(neighbors: Vec<Neighbor>) -> String {
         "INTERFACE",
         "LINK",
         "HEARD",
-        "LOSS",
+        "LOSS FROM",
+        "LOSS TO",
         "SIGNAL",
         "RATE",
         "BATTERY",
@@ -166,13 +167,19 @@ pub fn neighbors(neighbors: Vec<Neighbor>) -> String {
             Some(false) => "one-way",
             None => "heard",
         };
+        let loss = |share: Option<f64>| match (share.map(percent), neighbor.unsure) {
+            (Some(share), true) => format!("{share} (unsure)"),
+            (None, true) => "unsure".into(),
+            (share, false) => or_blank(share),
+        };
         let (signal, rate) = (neighbor.readings.signal_dbm, neighbor.readings.bit_rate_bps);
         [
             neighbor.address.to_string(),
             neighbor.interface,
             link.into(),
             span(neighbor.last_heard_s),
-            or_blank(neighbor.loss.map(percent)),
+            loss(neighbor.loss),
+            loss(neighbor.loss_to),
             or_blank(signal.map(|signal| sourced(super::cells::signal(signal.value), &signal))),
             or_blank(rate.map(|rate| sourced(bit_rate(rate.value as f64), &rate))),
             or_blank(neighbor.battery.map(percent)),
@@ -280,5 +287,31 @@ fn state(flow: &Flow) -> String {
         _ if flow.outputs.is_empty() => "heard".into(),
         (.., Some(Origin::Mesh)) => "relaying".into(),
         _ => "sending".into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_neighbour_has_a_loss_each_way_that_may_be_unsure_or_from_an_older_daemon() {
+        let older = json!({
+            "address": "10.1.0.2", "interface": "wlan0", "last_heard_s": 1.0, "blacklisted": false,
+            "loss": 0.25, "mpr": false, "other_family": false, "readings": {},
+        });
+        let mut neighbor: Neighbor = serde_json::from_value(older).unwrap();
+        let losses = |neighbor: &Neighbor| {
+            let text = neighbors(vec![neighbor.clone()]);
+            let cells = text.lines().nth(1).unwrap().split("  ").map(str::trim);
+            Vec::from_iter(cells.filter(|cell| !cell.is_empty()))[4..6].join(", ")
+        };
+        assert_eq!(losses(&neighbor), "25%, -");
+        neighbor.unsure = true;
+        assert_eq!(losses(&neighbor), "25% (unsure), unsure");
+        (neighbor.unsure, neighbor.loss_to) = (false, Some(0.6));
+        assert_eq!(losses(&neighbor), "25%, 60%");
     }
 }

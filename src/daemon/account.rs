@@ -8,7 +8,7 @@ use super::report::Finding;
 use super::{Daemon, why};
 use crate::dataplane::{FlowView, Ignored, Origin};
 use crate::diagnostics::account::{self, Account, Count, Fault, Neighbor, Profile};
-use crate::protocol::{Flow, Gate, Link, NeighborView, Snapshot, Time, percent};
+use crate::protocol::{Flow, Gate, InterfaceId, Link, NeighborView, Snapshot, Time, percent};
 use crate::wire::diagnostic::Topic;
 
 /// A neighbour that was heard this lately is alive, so if it passed no question on, it does not know how.
@@ -122,16 +122,20 @@ impl Daemon {
             .iter()
             .filter_map(|&link| self.readings_of(link).link().signal);
         let is_one_way = !views.is_empty() && views.iter().all(|view| view.one_way);
+        let is_unsure = !views.is_empty() && views.iter().all(|view| !view.is_sure);
+        let least = |loss: fn(&NeighborView) -> Option<f64>| {
+            let trusted = views.iter().filter(|view| view.is_sure || is_unsure);
+            least_loss(trusted.filter_map(|view| Some((view.link.interface, loss(view)?))))
+        };
+        let flag = |holds: bool, flag: u8| if holds { flag } else { 0 };
         let entry = Neighbor {
             address: names.min_by_key(IpAddr::is_ipv6)?,
             token: None,
             signal_dbm: signals.max().map(|signal| signal.0),
-            loss_percent: views.iter().filter_map(|view| view.loss).map(percent).min(),
-            flags: if is_one_way {
-                Neighbor::DOES_NOT_HEAR_US
-            } else {
-                0
-            },
+            loss_percent: least(|view| view.loss),
+            loss_to_percent: least(|view| view.loss_to),
+            flags: flag(is_one_way, Neighbor::DOES_NOT_HEAR_US)
+                | flag(is_unsure, Neighbor::IS_UNSURE),
         };
         Some(Machine { entry, links })
     }
@@ -189,6 +193,17 @@ impl Daemon {
     }
 }
 
+/// In percent, on the best interface. The address families on one interface count the same link, so
+/// their mean is taken: the lower of two estimates would flatter it.
+fn least_loss(losses: impl Iterator<Item = (InterfaceId, f64)>) -> Option<u8> {
+    let mut by_interface: BTreeMap<_, Vec<f64>> = BTreeMap::new();
+    for (interface, loss) in losses {
+        by_interface.entry(interface).or_default().push(loss);
+    }
+    let mean = |losses: &Vec<f64>| losses.iter().sum::<f64>() / losses.len() as f64;
+    by_interface.values().map(mean).map(percent).min()
+}
+
 /// `None` for a flow of which this node has only heard tell.
 fn flow_account(
     now: Time,
@@ -243,4 +258,15 @@ fn host_name() -> String {
     system.map_or(String::new(), |system| {
         system.nodename().to_string_lossy().into()
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_neighbours_loss_is_the_mean_of_the_families_on_its_best_interface() {
+        let losses = [(0, 0.1), (1, 0.25), (0, 0.3)].map(|(id, loss)| (InterfaceId(id), loss));
+        assert_eq!(least_loss(losses.into_iter()), Some(20));
+    }
 }

@@ -206,11 +206,13 @@ impl Daemon {
         });
         tracing::info!(interface = device.name, %address, role = role.name(), "interface up");
         if role == Role::Mesh {
+            self.path.count_broadcasts(id, family);
             self.tell_router(Event::InterfaceUp {
                 id,
                 address,
                 identity,
                 mtu,
+                is_wireless: host::readings::is_radio(&device.name),
             });
         }
         Ok(())

@@ -85,6 +85,11 @@ reports! {
         #[serde(default)]
         one_way: bool,
         loss: Option<f64>,
+        loss_to: Option<f64>,
+        large_loss: Option<f64>,
+        unicast_loss: Option<f64>,
+        #[serde(default)]
+        unsure: bool,
         signal_dbm: Option<i8>,
         bit_rate_bps: Option<u64>,
         battery: Option<f64>,

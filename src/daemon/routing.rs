@@ -32,6 +32,11 @@ impl Daemon {
                     self.path.forward_others(family, forwarding)
                 }
                 Action::Backbone(family, backbone) => self.path.set_backbone(family, backbone),
+                Action::CountFrames(link) => {
+                    if let Some(frames) = self.path.frames(link) {
+                        self.router.handle(host::now(), Event::Frames(link, frames));
+                    }
+                }
                 Action::Diagnostic(from, message) => {
                     self.diagnostics.handle_message(host::now(), from, message)
                 }
@@ -134,6 +139,9 @@ impl Daemon {
                 self.note_heard(hop.link);
             }
             self.tell_router(Event::Counters(flow, &counters));
+        }
+        for (id, family, totals) in self.path.take_broadcasts() {
+            self.tell_router(Event::Broadcasts(id, family, totals));
         }
         let next = now + self.router.sample_interval();
         self.schedule.sample = self.path.has_flows().then_some(next);

@@ -104,6 +104,11 @@ shared! {
         interface: u8,
         v6: u8,
     }
+    struct LinkFrames {
+        broadcasts: [u32; 2],
+        unicasts_received: u32,
+        unicasts_sent: u32,
+    }
     struct Sender {
         own: u64,
         reach: Coverage,
@@ -409,6 +414,7 @@ mod tests {
         };
         let renamed = [
             ("MAX_INTERFACES", InterfaceId::LIMIT.into()),
+            ("LARGE_FRAME", crate::protocol::FrameSize::LARGE.into()),
             ("MAX_HOPS", FlowCounters::MAX_HOPS as u128),
             ("MAX_UNICAST", Forwarding::MAX_UNICAST as u128),
             ("SIEVE_MEMORY_NS", SIEVE_MEMORY.as_nanos()),

@@ -8,6 +8,7 @@ mod error;
 mod flows;
 mod forwarder;
 mod fragments;
+mod frames;
 mod hold;
 mod mroute;
 mod neighbors;
@@ -71,6 +72,7 @@ pub struct DataPath {
     ports: BTreeMap<InterfaceId, Port>,
     /// For IPv4 and for IPv6.
     backbones: [Tables; FAMILIES],
+    counted: frames::Counted,
     delay_line: DelayLine,
     /// What the trie holds.
     ranges: BTreeSet<IpNet>,
@@ -109,6 +111,7 @@ impl DataPath {
             plan: Plan::default(),
             ports: BTreeMap::new(),
             backbones: Default::default(),
+            counted: frames::Counted::default(),
             delay_line: DelayLine::Absent,
             ranges: BTreeSet::new(),
             flows: BTreeMap::new(),
@@ -144,7 +147,9 @@ impl DataPath {
         }
         self.node.lease = (now + LEASE).0;
         self.write_node();
-        if self.plan.neighbors.expire(now) {
+        let has_expired = self.plan.neighbors.expire(now);
+        self.forget_frames_of_former_neighbors();
+        if has_expired {
             self.write_senders(Family::V4);
             self.write_senders(Family::V6);
         }

@@ -22,6 +22,15 @@ impl Neighbors {
         self.macs.get(&link).map(|&(mac, _)| mac)
     }
 
+    /// Its hardware address, unless another neighbour on its interface has the same.
+    pub fn sole_mac(&self, link: Link) -> Option<Mac> {
+        let place = |link: &Link| (link.interface, Family::of(link.address));
+        let mac = self.mac(link)?;
+        let mut sharers = (self.macs.iter())
+            .filter(|(other, (theirs, _))| *theirs == mac && place(other) == place(&link));
+        sharers.nth(1).is_none().then_some(mac)
+    }
+
     pub fn link(&self, interface: InterfaceId, mac: Mac, family: Family) -> Option<Link> {
         self.links.get(&(interface, mac, family)).copied()
     }

@@ -42,6 +42,7 @@ pub struct Program {
     pub neighbors: HashMap<MapData, Neighbor, abi::WideMac>,
     pub backbones: Array<MapData, abi::Backbone>,
     pub senders: HashMap<MapData, abi::SenderKey, abi::Sender>,
+    pub link_frames: HashMap<MapData, abi::SenderKey, abi::LinkFrames>,
     pub waiters: HashMap<MapData, u32, abi::Waiter>,
     counters: PerCpuArray<MapData, u64>,
 }
@@ -74,6 +75,7 @@ impl Program {
             neighbors: take(&mut object, "neighbors")?,
             backbones: take(&mut object, "backbones")?,
             senders: take(&mut object, "senders")?,
+            link_frames: take(&mut object, "link_frames")?,
             waiters: take(&mut object, "waiters")?,
             counters: take(&mut object, "counters")?,
             _object: object,

@@ -72,10 +72,14 @@ pub struct Neighbor {
     pub token: Option<Token>,
     #[n(2)]
     pub signal_dbm: Option<i8>,
+    /// Of its frames, here.
     #[n(3)]
     pub loss_percent: Option<u8>,
     #[n(4)]
     pub flags: u8,
+    /// Of this node's frames, as it reports.
+    #[n(5)]
+    pub loss_to_percent: Option<u8>,
 }
 
 impl Neighbor {
@@ -83,6 +87,8 @@ impl Neighbor {
     pub const DECLINES: u8 = 2;
     /// It is alive, and did not pass the question on.
     pub const IS_OLDER: u8 = 4;
+    /// Too few frames were counted for the losses to be trusted.
+    pub const IS_UNSURE: u8 = 8;
 
     pub fn has(&self, flag: u8) -> bool {
         self.flags & flag != 0

@@ -9,7 +9,8 @@ use super::map::Map;
 use super::topology::Topology;
 use super::trace::Trace;
 use super::{Diagnostics, Task};
-use crate::cli::map_page;
+use crate::cli::{map_page, map_table};
+use crate::link_table::LinkTable;
 use crate::protocol::{InterfaceId, Link, Time};
 use crate::wire::diagnostic::{Diagnostic, Token, Topic};
 use crate::wire::rfc5444::{Packet, packet_header};
@@ -115,4 +116,6 @@ fn present(own: Token, accounts: &BTreeMap<Token, Account>) {
     );
     let page = map_page::render(&map, Some(GROUP));
     assert!(!page.contains("<script") && !page.contains("=\"NaN"));
+    let table = LinkTable::parse(map_table::render(&map).as_bytes());
+    assert_eq!(table.is_ok(), !map.links.is_empty(), "{table:?}");
 }

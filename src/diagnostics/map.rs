@@ -74,6 +74,12 @@ pub struct LinkProperties {
     pub loss: Option<f64>,
     pub signal_at_source_dbm: Option<i8>,
     pub signal_at_target_dbm: Option<i8>,
+    /// The share of the other end's frames that this one misses. It is 1 if it hears none.
+    pub loss_at_source: Option<f64>,
+    pub loss_at_target: Option<f64>,
+    /// One of the ends has counted too few frames for the losses to be trusted.
+    #[serde(default)]
+    pub unsure: bool,
     pub one_way: bool,
 }
 
@@ -86,7 +92,7 @@ impl Map {
                 ends.entry(pair).or_default()[usize::from(place > other)] = Some(entry);
             }
         }
-        let id = |place: usize| topology.nodes[place].id.clone();
+        let at = |place: usize| &topology.nodes[place];
         Self {
             r#type: "NetworkGraph".into(),
             protocol: "odmrpd".into(),
@@ -100,7 +106,7 @@ impl Map {
             nodes: topology.nodes.iter().map(node).collect(),
             links: Vec::from_iter(
                 ends.into_iter()
-                    .map(|(pair, ends)| link(pair.map(id), ends)),
+                    .map(|(pair, ends)| link(pair.map(at), ends)),
             ),
         }
     }
@@ -152,9 +158,22 @@ fn role(profile: &Profile) -> Role {
     }
 }
 
-fn link([source, target]: [String; 2], ends: [Option<&Neighbor>; 2]) -> Link {
+/// `ends` has what each of the nodes says of the other.
+fn link(nodes: [&topology::Node<'_>; 2], ends: [Option<&Neighbor>; 2]) -> Link {
+    let [source, target] = nodes.map(|node| node.id.clone());
+    let has = |end: usize, flag| ends[end].is_some_and(|entry| entry.has(flag));
     let signals = ends.map(|end| end?.signal_dbm);
-    let losses = ends.map(|end| end?.loss_percent);
+    // The receiver's own count is the fresher and the finer, but it may not have answered.
+    let losses = [0, 1].map(|end| {
+        let own = ends[end].and_then(|entry| entry.loss_percent);
+        own.or_else(|| ends[1 - end]?.loss_to_percent)
+    });
+    let [loss_at_source, loss_at_target] = [0, 1].map(|end| {
+        let has_listed_all = nodes[end].account.is_some_and(|account| !account.is_cut);
+        let is_deaf =
+            ends[end].is_none() && (has_listed_all || has(1 - end, Neighbor::DOES_NOT_HEAR_US));
+        losses[end].map(share).or(is_deaf.then_some(1.0))
+    });
     let delivery: f64 = losses
         .iter()
         .flatten()
@@ -169,10 +188,10 @@ fn link([source, target]: [String; 2], ends: [Option<&Neighbor>; 2]) -> Link {
             loss: losses.into_iter().flatten().max().map(share),
             signal_at_source_dbm: signals[0],
             signal_at_target_dbm: signals[1],
-            one_way: ends
-                .iter()
-                .flatten()
-                .any(|end| end.has(Neighbor::DOES_NOT_HEAR_US)),
+            loss_at_source,
+            loss_at_target,
+            unsure: (0..2).any(|end| has(end, Neighbor::IS_UNSURE)),
+            one_way: (0..2).any(|end| has(end, Neighbor::DOES_NOT_HEAR_US)),
         },
     }
 }

@@ -9,6 +9,7 @@ use super::account::{Count, Fault, Flow, Neighbor, Profile};
 use super::map::Map;
 use super::topology::{State, Topology};
 use super::*;
+use crate::cli::map_table;
 use crate::protocol::InterfaceId;
 use crate::wire::diagnostic::{Piece, PieceId, Question};
 use crate::wire::rfc5444::packet_header;
@@ -142,6 +143,7 @@ fn stranger(node: usize) -> Neighbor {
         token: None,
         signal_dbm: None,
         loss_percent: None,
+        loss_to_percent: None,
         flags: 0,
     }
 }
@@ -273,6 +275,78 @@ fn a_long_account_is_cut_to_fit_and_a_name_keeps_only_its_text() {
 }
 
 #[test]
+fn a_table_has_each_direction_from_the_end_that_knows_it() {
+    let entry = |node: usize, losses: [Option<u8>; 2], flags| Neighbor {
+        token: Some(node as u32),
+        loss_percent: losses[0],
+        loss_to_percent: losses[1],
+        flags,
+        ..stranger(node)
+    };
+    // Node 1 lost every copy of the question from node 0. Nodes 2, 3 and 4 do not answer.
+    let own = vec![
+        entry(1, [Some(10), Some(50)], 0),
+        entry(2, [Some(20), Some(30)], Neighbor::IS_UNSURE),
+        entry(3, [Some(40), None], Neighbor::DOES_NOT_HEAR_US),
+        entry(4, [Some(5), None], 0),
+    ];
+    let lossy = Neighbor {
+        token: None,
+        signal_dbm: Some(-80),
+        ..entry(0, [Some(60), Some(0)], 0)
+    };
+    let accounts = [(0, own), (1, vec![lossy])].map(|(node, neighbors)| {
+        let account = account(node);
+        (
+            node as u32,
+            Account {
+                neighbors,
+                ..account
+            },
+        )
+    });
+    let map = Map::new(&Topology::new(0, &accounts.into()));
+    let table = map_table::render(&map).replace("10.0.0.", "");
+    let expected = [
+        "from to delivery signal_dbm signal_sd note",
+        "1 2 0.40 -80  ",
+        "2 1 0.90   ",
+        "1 3 0.70   unsure",
+        "3 1 0.80   unsure",
+        "1 4 0.00   ",
+        "4 1 0.60   ",
+        "1 5 0.95   assumed",
+        "5 1 0.95   ",
+    ];
+    assert_eq!(Vec::from_iter(table.replace('\t', " ").lines()), expected);
+    assert!(map_table::caveat(&map).unwrap().contains("1 direction,"));
+}
+
+#[test]
+fn releases_with_and_without_the_loss_toward_a_neighbour_read_each_others_entries() {
+    #[derive(Debug, PartialEq, minicbor::Encode, minicbor::Decode)]
+    struct Older(
+        #[n(0)] IpAddr,
+        #[n(1)] Option<u32>,
+        #[n(2)] Option<i8>,
+        #[n(3)] Option<u8>,
+        #[n(4)] u8,
+    );
+    let older = || Older(address(1), None, None, None, 0);
+    let newer = Neighbor {
+        loss_to_percent: Some(25),
+        ..stranger(1)
+    };
+    let bytes = minicbor::to_vec([&newer, &newer]).unwrap();
+    assert_eq!(
+        minicbor::decode::<[Older; 2]>(&bytes).unwrap(),
+        [older(), older()]
+    );
+    let bytes = minicbor::to_vec(older()).unwrap();
+    assert_eq!(minicbor::decode::<Neighbor>(&bytes).unwrap(), stranger(1));
+}
+
+#[test]
 fn a_node_is_alone_soon_after_its_last_neighbor_stops_answering() {
     let mut net = Net::new(3, &[(0, 1), (0, 2)], 0.0, 0);
     net.nodes[0].pinger.set_wanted(net.now, true);
@@ -322,14 +396,15 @@ fn any_account() -> impl Strategy<Value = Account> {
     let neighbor = (
         address(),
         of(0..6u32),
-        any::<(Option<i8>, Option<u8>, u8)>(),
+        any::<(Option<i8>, Option<u8>, Option<u8>, u8)>(),
     )
         .prop_map(
-            |(address, token, (signal_dbm, loss_percent, flags))| Neighbor {
+            |(address, token, (signal_dbm, loss_percent, loss_to_percent, flags))| Neighbor {
                 address,
                 token,
                 signal_dbm,
                 loss_percent,
+                loss_to_percent,
                 flags,
             },
         );

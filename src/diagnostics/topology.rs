@@ -9,6 +9,8 @@ use crate::wire::diagnostic::Token;
 
 /// Nodes that are known only from their neighbours.
 const MAX_UNANSWERED: usize = 1024;
+/// A link that loses this many percent may lose every copy of a question, and still be there.
+const LOSSY_PERCENT: u8 = 20;
 
 named_enum! {
     pub enum State {
@@ -131,10 +133,13 @@ impl<'a> Topology<'a> {
         }
     }
 
-    /// A node that has answered, and was not heard to pass the question on, has moved out of range.
+    /// A node that has answered, and was not heard to pass the question on, has moved out of range,
+    /// unless the link's loss explains that.
     fn end_of_link(&self, neighbor: &Neighbor) -> Option<usize> {
         let place = self.place_of(neighbor)?;
-        (neighbor.token.is_some() || self.nodes[place].account.is_none()).then_some(place)
+        let is_lossy = neighbor.loss_percent >= Some(LOSSY_PERCENT);
+        (neighbor.token.is_some() || is_lossy || self.nodes[place].account.is_none())
+            .then_some(place)
     }
 
     fn number_twins(&mut self) {

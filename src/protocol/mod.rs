@@ -17,6 +17,6 @@ pub use api::*;
 pub use node::auth::Keyring;
 pub use node::percent;
 pub use router::Router;
-#[cfg(any(test, fuzzing))]
+#[cfg(fuzzing)]
 pub use router::random_steps;
 pub use settings::*;

@@ -17,6 +17,8 @@ pub enum Role {
     Receiver = 4,
     Served = 5,
     Neighbor = 6,
+    Unicasts = 7,
+    GroupOfSource = 8,
     Root = 16,
     Sender = 17,
 }
@@ -40,6 +42,15 @@ macro_rules! big_endian {
     )+};
 }
 big_endian!(u8, u16, u32, u64);
+
+impl Value for [u16; 2] {
+    fn read(bytes: &[u8]) -> Option<Self> {
+        u32::read(bytes).map(|both| [(both >> u16::BITS) as u16, both as u16])
+    }
+    fn bytes(&self) -> impl AsRef<[u8]> {
+        (u32::from(self[0]) << u16::BITS | u32::from(self[1])).to_be_bytes()
+    }
+}
 
 /// Sixteen bits of 10 ms, rounded up: at most about 11 minutes.
 impl Value for Duration {

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::fields::{Role, Sequence, Value};
+use super::interests::Interests;
 use super::rfc5444::{Header, Malformed, Message, MessageWriter};
 
 const VALIDITY: u8 = 128;
@@ -14,6 +15,7 @@ const BATTERY: u8 = 132;
 const BANDWIDTH_IN_USE: u8 = 133;
 const STARTING: u8 = 134;
 const STANDING: u8 = 135;
+const BROADCASTS: u8 = 136;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Hello {
@@ -35,9 +37,13 @@ pub struct Hello {
     pub bandwidth_in_use: Option<u32>,
     /// Present if the sender takes part in electing relays. Every neighbour then has one too.
     pub standing: Option<Standing>,
+    /// The small and the large frames of data that the sender has broadcast on this interface. Both
+    /// totals wrap. Present if the sender counts frames.
+    pub broadcasts: Option<[u16; 2]>,
     pub neighbors: Vec<(IpAddr, LinkState)>,
-    /// What the sender knows of the groups' listeners.
-    pub groups: Vec<(IpAddr, Interest)>,
+    /// The unicast frames of data that the sender has had from each neighbour, if it has had any.
+    pub unicasts: Vec<(IpAddr, u16)>,
+    pub interests: Interests,
 }
 
 /// A node's place in the election of relays. One octet on the wire.
@@ -69,7 +75,7 @@ impl Value for Standing {
     }
 }
 
-/// How far a broadcast over a link can be counted on, from the worst to the best.
+/// A link's reception in four steps. Nodes that count no frames build their backbone from this.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Grade {
     #[default]
@@ -82,47 +88,29 @@ pub enum Grade {
 impl Grade {
     pub(super) const ALL: [Self; 4] = [Self::Unsafe, Self::Poor, Self::Fair, Self::Good];
 
-    /// What one copy over the link counts, where four make sure of a packet.
-    pub fn quarters(self) -> u8 {
-        [0, 1, 2, 4][self as usize]
+    /// The highest reception that each grade stands for.
+    const CEILINGS: [u8; 4] = [7, 11, 13, 15];
+
+    pub fn of(reception: u8) -> Self {
+        Self::ALL[Self::CEILINGS[..3].partition_point(|ceiling| *ceiling < reception)]
+    }
+
+    pub fn ceiling(self) -> u8 {
+        Self::CEILINGS[self as usize]
     }
 }
 
-/// Whether a group has a listener somewhere. Three octets on the wire.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Interest {
-    pub version: Sequence,
-    pub is_wanted: bool,
-    pub sender_listens: bool,
-}
-
-impl Value for Interest {
-    fn read(bytes: &[u8]) -> Option<Self> {
-        bytes.first_chunk().map(|&[high, low, flags]| Self {
-            version: Sequence(u16::from_be_bytes([high, low])),
-            is_wanted: flags & 1 != 0,
-            sender_listens: flags & 2 != 0,
-        })
-    }
-    fn bytes(&self) -> impl AsRef<[u8]> {
-        let [high, low] = self.version.0.to_be_bytes();
-        [
-            high,
-            low,
-            u8::from(self.is_wanted) | u8::from(self.sender_listens) << 1,
-        ]
-    }
-}
-
-/// One octet on the wire, or two with a standing.
+/// One octet on the wire, two with a standing, and three with `counted` too.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct LinkState {
     pub symmetric: bool,
     pub relay: bool,
-    /// The share of this neighbour's packets that reach the sender, in fifteenths.
+    /// The share of this neighbour's broadcasts that will reach the sender, in fifteenths.
     pub reception: u8,
     pub grade: Grade,
     pub standing: Option<Standing>,
+    /// The share that has reached it so far, in 255ths.
+    pub counted: Option<u8>,
 }
 
 impl LinkState {
@@ -133,8 +121,12 @@ impl LinkState {
         (Self::ALL_ARRIVE * share).round() as u8
     }
 
+    pub fn share_of(reception: u8) -> f64 {
+        f64::from(reception) / Self::ALL_ARRIVE
+    }
+
     pub fn share_received(self) -> f64 {
-        f64::from(self.reception) / Self::ALL_ARRIVE
+        Self::share_of(self.reception)
     }
 }
 
@@ -146,6 +138,7 @@ impl Value for LinkState {
             reception: bits >> 4,
             grade: Grade::ALL[usize::from(bits >> 2 & 3)],
             standing: Standing::read(&bytes[1..]),
+            counted: bytes.get(2).copied(),
         })
     }
     fn bytes(&self) -> impl AsRef<[u8]> {
@@ -153,6 +146,7 @@ impl Value for LinkState {
         let mut bytes = vec![flags | (self.grade as u8) << 2 | self.reception << 4];
         if let Some(standing) = self.standing {
             bytes.extend(standing.bytes().as_ref());
+            bytes.extend(self.counted);
         }
         bytes
     }
@@ -161,7 +155,6 @@ impl Value for LinkState {
 impl Hello {
     pub const KIND: u8 = 226;
     pub const MAX_NEIGHBORS: usize = 255;
-    pub const MAX_GROUPS: usize = 24;
 
     pub(super) fn read(message: &Message<'_>) -> Result<Self, Malformed> {
         let missing = Malformed("a Hello lacks its originator, sequence number or validity");
@@ -169,6 +162,10 @@ impl Hello {
         let mut neighbors = message.table::<LinkState>(Role::Neighbor, Self::MAX_NEIGHBORS)?;
         for (_, state) in &mut neighbors {
             state.standing = standing.map(|_| state.standing.unwrap_or_default());
+        }
+        // The rows of a table are all of one length.
+        if standing.is_none() || neighbors.iter().any(|(_, state)| state.counted.is_none()) {
+            (neighbors.iter_mut()).for_each(|(_, state)| state.counted = None);
         }
         Ok(Self {
             originator: message.header.originator.ok_or(missing)?,
@@ -181,8 +178,10 @@ impl Hello {
             battery: message.field(BATTERY)?,
             bandwidth_in_use: message.field(BANDWIDTH_IN_USE)?,
             standing,
+            broadcasts: message.field(BROADCASTS)?,
             neighbors,
-            groups: message.table(Role::Group, Self::MAX_GROUPS)?,
+            unicasts: message.table(Role::Unicasts, Self::MAX_NEIGHBORS)?,
+            interests: Interests::read(message)?,
         })
     }
 
@@ -202,8 +201,11 @@ impl Hello {
         writer.field(BATTERY, self.battery);
         writer.field(BANDWIDTH_IN_USE, self.bandwidth_in_use);
         writer.field(STANDING, self.standing);
+        writer.field(BROADCASTS, self.broadcasts);
+        self.interests.write_fields(&mut writer);
         writer.table(Role::Neighbor, &self.neighbors);
-        writer.table(Role::Group, &self.groups);
+        writer.table(Role::Unicasts, &self.unicasts);
+        self.interests.write_tables(&mut writer, self.originator);
         writer.finish()
     }
 }

@@ -5,7 +5,10 @@ mod detour;
 pub mod diagnostic;
 mod fields;
 mod hello;
+mod interests;
+mod probe;
 mod query;
+mod readiness;
 mod repair;
 mod reply;
 pub mod rfc5444;
@@ -17,8 +20,11 @@ pub mod tree;
 pub use branch::{Branch, Service, Ticks};
 pub use detour::Detour;
 pub use fields::{Sequence, Session};
-pub use hello::{Grade, Hello, Interest, LinkState, Standing};
+pub use hello::{Grade, Hello, LinkState, Standing};
+pub use interests::{Fact, Interest, Interests, Topic};
+pub use probe::Probe;
 pub use query::{FuzzyFields, JoinQuery};
+pub use readiness::Readiness;
 pub use repair::{RouteError, RouteRequest};
 pub use reply::JoinReply;
 
@@ -62,6 +68,8 @@ messages!(
     RouteError,
     RouteRequest,
     Detour,
+    Probe,
+    Readiness,
     SourceRequest,
     JoinRequest,
     JoinOffer,

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use proptest::collection::vec;
+use proptest::collection::{btree_map, vec};
 use proptest::option;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -90,14 +90,41 @@ prop_compose! {
     fn hello(v6: bool)(
         originator in host(v6), sequence: u16, validity in duration(), protocol in 0..4u8, flags: [bool; 3], battery: Option<u8>,
         bandwidth_in_use: Option<u32>, own in option::of(standing()),
-        neighbors in vec((host(v6), any::<[bool; 2]>(), 0..16u8, 0..4usize, standing()), 0..=Hello::MAX_NEIGHBORS),
-        groups in vec((session(v6), any::<[bool; 2]>()), 0..3),
+        neighbors in vec((host(v6), any::<[bool; 2]>(), 0..16u8, 0..4usize, standing(), any::<u8>()), 0..=Hello::MAX_NEIGHBORS),
+        (broadcasts, tells_counts) in any::<(Option<[u16; 2]>, bool)>(), unicasts in vec((host(v6), any::<u16>()), 0..4), interests in interests(v6),
     ) -> Hello {
-        let neighbors = neighbors.into_iter().map(|(address, [symmetric, relay], reception, grade, standing)| {
-            (address, LinkState { symmetric, relay, reception, grade: Grade::ALL[grade], standing: own.and(Some(standing)) })
+        let neighbors = neighbors.into_iter().map(|(address, [symmetric, relay], reception, grade, standing, counted)| {
+            let counted = own.and(tells_counts.then_some(counted));
+            (address, LinkState { symmetric, relay, reception, grade: Grade::ALL[grade], standing: own.and(Some(standing)), counted })
         }).collect();
-        let groups = groups.into_iter().map(|(of, [is_wanted, sender_listens])| (of.group, Interest { version: of.sequence, is_wanted, sender_listens })).collect();
-        Hello { originator, sequence: Sequence(sequence), validity, protocol, selects_relays: flags[0], partial: flags[1], starting: flags[2], battery, bandwidth_in_use, standing: own, neighbors, groups }
+        let [selects_relays, partial, starting] = flags;
+        Hello { originator, sequence: Sequence(sequence), validity, protocol, selects_relays, partial, starting, battery, bandwidth_in_use, standing: own, broadcasts, neighbors, unicasts, interests }
+    }
+}
+
+fn topic(v6: bool) -> impl Strategy<Value = Topic> {
+    let fact = prop::sample::select(&[Fact::OlderNodes, Fact::AllGroups, Fact::GroupsOnly]);
+    let stand_in = Fact::OlderNodes.stand_in(if v6 { "::" } else { "0.0.0.0" }.parse().unwrap());
+    let group = prop_oneof![session(v6).prop_map(|of| of.group), Just(stand_in.unwrap())];
+    prop_oneof![
+        fact.prop_map(Topic::Fact),
+        (group, option::of(host(v6))).prop_map(|(group, source)| Topic::Group(group, source)),
+    ]
+}
+
+prop_compose! {
+    fn interests(v6: bool)(records in btree_map(topic(v6), any::<(u16, [bool; 3])>(), 0..5), digest: Option<u32>, flags: [bool; 2]) -> Interests {
+        let has_stand_ins = flags[1] && records.keys().any(|topic| matches!(topic, Topic::Fact(Fact::OlderNodes | Fact::AllGroups)));
+        let records = records.into_iter().map(|(topic, (version, [is_wanted, sender_listens, sender_blocks]))| {
+            (topic, Interest { version: Sequence(version), is_wanted, sender_listens, sender_blocks })
+        }).collect();
+        Interests { records, digest, listens_to_more: flags[0], has_stand_ins }
+    }
+}
+
+prop_compose! {
+    fn readiness(v6: bool)(session in session(v6), is_ready: bool, upstream in option::of(host(v6)), awaited in vec(host(v6), 0..4)) -> Readiness {
+        Readiness { session, is_ready, upstream, awaited }
     }
 }
 
@@ -125,6 +152,12 @@ pub fn message(v6: bool) -> impl Strategy<Value = Message> {
         reply(v6).prop_map(Message::from),
         hello(v6).prop_map(Message::from),
         detour(v6).prop_map(Message::from),
+        readiness(v6).prop_map(Message::from),
+        (host(v6), 0..300u16).prop_map(|(originator, padding)| Probe {
+            originator,
+            padding
+        }
+        .into()),
         tree::strategies::message(v6),
         error.prop_map(|(session, hop_limit, next_hop, refused)| RouteError {
             session,

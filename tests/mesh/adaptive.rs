@@ -133,16 +133,13 @@ mod vm {
     use netns_testbed::{Need, Radio};
 
     use super::*;
-    use crate::probe::{PATIENT_SOURCE, expect_all};
+    use crate::probe::expect_all;
 
     #[test]
     #[ignore = "needs Debian's kernel"]
     fn radios_carry_the_stream_in_unicast_frames() -> Result {
         require!(Need::Hwsim);
-        let mesh = support::start(
-            Topology::line(3).with_radio(Radio::Ibss),
-            &format!("{ADAPTIVE}{PATIENT_SOURCE}"),
-        )?;
+        let mesh = support::start(Topology::line(3).with_radio(Radio::Ibss), ADAPTIVE)?;
         wait_two_way(&mesh)?;
         let (source, listener) = (mesh.node(0), join(mesh.node(2), GROUP_V4)?);
         let first_link = || Ok::<_, netns_testbed::Error>(source.show("neighbors")?[0].take());

@@ -7,7 +7,7 @@ use netns_testbed::{
     GROUP_V4, GROUP_V6, Need, Node, PATIENCE, Result, Stream, Topology, require, wait_until,
 };
 
-use crate::probe::{PATIENT_SOURCE, Wire, expect_all, join, pcap, total, wait_two_way, wait_why};
+use crate::probe::{Wire, expect_all, join, pcap, total, wait_two_way, wait_why};
 use crate::support;
 
 /// Waits until the node has accepted packets from then on, so that each step is put to use.
@@ -21,7 +21,7 @@ fn wait_accepted(node: Node) -> Result {
 fn a_mesh_turns_authentication_on_and_changes_keys_node_by_node_with_no_loss() -> Result {
     require!();
     let quick = "hello-interval = '300ms'\nneighbor-timeout = '3s'\nrefresh-interval = '1s'";
-    let mesh = support::start(Topology::line(4), &format!("{PATIENT_SOURCE}{quick}"))?;
+    let mesh = support::start(Topology::line(4), quick)?;
     let keys = [mesh.make_key("old.key")?, mesh.make_key("new.key")?];
     wait_two_way(&mesh)?;
     let listener = join(mesh.node(3), GROUP_V4)?;
@@ -97,9 +97,7 @@ fn tshark_decodes_sealed_packets() -> Result {
     let mesh = support::build(Topology::line(2))?;
     mesh.make_key("a.key")?;
     mesh.make_key("b.key")?;
-    mesh.configure(&format!(
-        "{PATIENT_SOURCE}auth.key-files = ['a.key', 'b.key']"
-    ))?;
+    mesh.configure(&format!("auth.key-files = ['a.key', 'b.key']"))?;
     let (node, wire) = (mesh.node(1), Wire::open(mesh.node(1), "wlan0")?);
     mesh.start_all()?;
     wait_two_way(&mesh)?;

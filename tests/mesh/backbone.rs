@@ -1,27 +1,18 @@
 //! The backbone of `adaptive` between real daemons, under both forwarders.
 
-use std::net::IpAddr;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use netns_testbed::{GROUP_V4, GROUP_V6, Mesh, PATIENCE, Result, Stream, Topology, wait_until};
+use netns_testbed::{GROUP_V4, GROUP_V6, Lan, PATIENCE, Result, Stream, Topology, wait_until};
 
 use nix::sys::signal::Signal;
 
+use crate::lans;
 use crate::probe::{
-    PATIENT_SOURCE, QUIET, Wire, entry, expect_all, join, total, wait_known, wait_reason,
+    QUIET, Wire, data_frames, entry, expect_all, join, reports, total, wait_known, wait_reason,
     wait_two_way, wait_why,
 };
 use crate::support::{build, start};
-
-/// Too small and too few for a tree to pay.
-fn reports(group: IpAddr, count: u32) -> Stream {
-    Stream::to(group).count(count).rate(10).size(64)
-}
-
-fn data_frames(mesh: &Mesh) -> Result<Vec<u64>> {
-    Ok(mesh.frames()?.iter().map(|sent| sent.data.frames).collect())
-}
 
 /// The daemons are stopped meanwhile, so nothing but the kernel can have carried the packets.
 fn a_first_packet_waits_for_no_route(settings: &str) -> Result {
@@ -55,7 +46,7 @@ fn calls_arrive_once_and_in_order_as_they_change_their_way(settings: &str) -> Re
     const CALL: u32 = 200;
     let mesh = start(
         Topology::grid(3, 3),
-        &format!("{settings}{PATIENT_SOURCE}source-timeout = '2s'"),
+        &format!("{settings}source-timeout = '2s'"),
     )?;
     wait_two_way(&mesh)?;
     let listener = join(mesh.node(8), GROUP_V4)?;
@@ -107,7 +98,7 @@ fn a_group_is_relayed_only_while_it_has_a_listener(settings: &str) -> Result {
 /// At 1 Mb/s this stream takes all of the channel's time, which is five times its budget.
 fn a_heavy_flow_waits_for_its_tree_once_it_is_over_the_budget(settings: &str) -> Result {
     const PACKETS: u32 = 300;
-    let slow = "channel-capacity = '1Mb/s'\nfirst-packet-wait = '1s'";
+    let slow = "channel-capacity = '1Mb/s'";
     let mesh = start(Topology::line(5), &format!("{settings}{slow}"))?;
     wait_two_way(&mesh)?;
     let listener = join(mesh.node(2), GROUP_V4)?;
@@ -118,6 +109,22 @@ fn a_heavy_flow_waits_for_its_tree_once_it_is_over_the_budget(settings: &str) ->
     let on_backbone = data_frames(&mesh)?[2];
     assert!((1..50).contains(&on_backbone), "{on_backbone}");
     Ok(())
+}
+
+/// At 25 Mb/s the packets would overflow the hold long before the wait ran out, so only the tree can
+/// have ended it. The hold is large enough for a busy machine's daemons.
+#[test]
+fn a_camera_is_held_only_until_its_tree_works() -> Result {
+    netns_testbed::require!();
+    const PACKETS: u32 = 6000;
+    let mesh = build(Topology::line(3).with_lan(Lan::new(&[0], 1)))?;
+    let patient = "first-packet-wait = '5s'\nlimits.held-packets = 4096";
+    lans::start(&mesh, patient)?;
+    wait_two_way(&mesh)?;
+    let listener = join(mesh.node(2), GROUP_V4)?;
+    wait_known(&mesh, GROUP_V4)?;
+    (mesh.host(0, 0)).send(Stream::to(GROUP_V4).count(PACKETS).rate(2375).size(1316))?;
+    expect_all(&listener, PACKETS as usize)
 }
 
 /// Node 0 runs no daemon. It sends one frame for each of many sources that do not exist.

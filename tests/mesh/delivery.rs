@@ -8,7 +8,7 @@ use netns_testbed::{
 };
 
 use crate::probe::{
-    ODMRP, PATIENT_SOURCE, QUIET, Wire, entry, expect_all, join, pcap, total, wait_two_way,
+    LONG_FIRST_WAIT, ODMRP, QUIET, Wire, entry, expect_all, join, pcap, total, wait_two_way,
 };
 use crate::support;
 
@@ -17,7 +17,7 @@ both_forwarders!(four_hops, a_cut_link_heals: extra, flooding_needs_no_control_t
 /// The line 0 to 4, with node 5 beside node 1 and node 6 behind it.
 fn four_hops(settings: &str) -> Result {
     let topology = Topology::new(7, [(0, 1), (1, 2), (2, 3), (3, 4), (1, 5), (5, 6)]);
-    let mesh = support::start(topology, &format!("{settings}{ODMRP}{PATIENT_SOURCE}"))?;
+    let mesh = support::start(topology, &format!("{settings}{ODMRP}{LONG_FIRST_WAIT}"))?;
     for group in [GROUP_V4, GROUP_V6] {
         let listener = join(mesh.node(4), group)?;
         (mesh.node(0)).send(Stream::to(group).count(1000).rate(200))?;

@@ -8,7 +8,7 @@ use netns_testbed::{
 };
 
 use crate::probe::{
-    ODMRP, PATIENT_SOURCE, QUIET, entry, expect_all, group, join, total, wait_log, wait_two_way,
+    LONG_FIRST_WAIT, ODMRP, QUIET, entry, expect_all, group, join, total, wait_log, wait_two_way,
     wait_why,
 };
 use crate::support;
@@ -22,7 +22,7 @@ both_forwarders!(
 );
 
 fn what_is_not_relayed(settings: &str) -> Result {
-    let mesh = support::start(Topology::line(3), &format!("{settings}{PATIENT_SOURCE}"))?;
+    let mesh = support::start(Topology::line(3), settings)?;
     let (source, relay) = (mesh.node(0), mesh.node(1));
     let (near, far) = (join(relay, GROUP_V4)?, join(mesh.node(2), GROUP_V4)?);
     source.send(Stream::to(GROUP_V4).count(20).ttl(1))?;
@@ -53,7 +53,7 @@ fn what_is_not_relayed(settings: &str) -> Result {
 }
 
 fn rp_filter(settings: &str) -> Result {
-    let mesh = support::start(Topology::line(3), &format!("{settings}{PATIENT_SOURCE}"))?;
+    let mesh = support::start(Topology::line(3), settings)?;
     let (source, relay, far) = (mesh.node(0), mesh.node(1), mesh.node(2));
     source.run(
         "ip address add 10.99.0.1/32 dev wlan0; ip route add 239.0.0.0/8 dev wlan0 src 10.99.0.1",
@@ -85,7 +85,7 @@ fn the_interface_comes_changes_and_returns(settings: &str) -> Result {
     let mesh = support::build(Topology::line(3))?;
     let relay = mesh.node(1);
     mesh.configure(&format!(
-        "{settings}{ODMRP}{PATIENT_SOURCE}refresh-interval = \"1s\""
+        "{settings}{ODMRP}{LONG_FIRST_WAIT}refresh-interval = \"1s\""
     ))?;
     relay.configure("[[interface]]\nname = \"mesh0\"")?;
     relay.run("ip address flush dev wlan0")?;
@@ -121,7 +121,7 @@ fn the_interface_comes_changes_and_returns(settings: &str) -> Result {
 #[test]
 fn a_join_is_noticed_behind_a_firewall_that_drops_igmp_and_mld() -> Result {
     require!();
-    let mesh = support::start(Topology::line(3), &format!("{ODMRP}{PATIENT_SOURCE}"))?;
+    let mesh = support::start(Topology::line(3), &format!("{ODMRP}{LONG_FIRST_WAIT}"))?;
     mesh.node(2).run(
         "nft 'table inet filter { chain output { type filter hook output priority 0
              meta l4proto { igmp, icmpv6 } drop; }; }'",
@@ -177,7 +177,7 @@ fn groups_that_are_never_relayed_keep_their_wired_route() -> Result {
 #[test]
 fn a_hundred_groups_flow() -> Result {
     require!();
-    let mesh = support::start(Topology::line(3), PATIENT_SOURCE)?;
+    let mesh = support::start(Topology::line(3), "")?;
     for node in mesh.nodes() {
         node.run("sysctl -qw net.ipv4.igmp_max_memberships=20")?;
     }
@@ -217,7 +217,7 @@ fn the_daemon_answers_while_its_driver_takes_no_frames() -> Result {
 }
 
 fn a_reload_mid_stream(settings: &str) -> Result {
-    let mesh = support::start(Topology::line(3), &format!("{settings}{PATIENT_SOURCE}"))?;
+    let mesh = support::start(Topology::line(3), settings)?;
     let (relay, listener) = (mesh.node(1), join(mesh.node(2), GROUP_V6)?);
     let sender = (mesh.node(0)).start_sending(Stream::to(GROUP_V6).count(30_000).rate(200))?;
     listener.wait_for(10)?;
@@ -298,7 +298,6 @@ fn another_tc_filter_keeps_working() -> Result {
          nft add rule netdev later in ip daddr 239.1.1.1 counter",
     )?;
     let found = kernel_state(relay)?;
-    mesh.configure(PATIENT_SOURCE)?;
     mesh.start_all()?;
     let listener = join(mesh.node(2), GROUP_V4)?;
     mesh.node(0).send(Stream::to(GROUP_V4))?;
@@ -339,7 +338,6 @@ mod vm {
             .spawn()?;
         wait_until(PATIENCE, || Ok(relay.run("ip mroute")?.contains("lan0")))?;
 
-        mesh.configure(PATIENT_SOURCE)?;
         relay.configure("forwarder = \"mroute\"\n[[interface]]\nname = \"wlan0\"")?;
         let refusal = relay.start().expect_err("the table is taken").to_string();
         assert!(refusal.contains("another multicast router"), "{refusal}");

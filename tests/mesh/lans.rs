@@ -8,7 +8,7 @@ use netns_testbed::{
 };
 use serde_json::Value;
 
-use crate::probe::{PATIENT_SOURCE, QUIET, Wire, entry, expect_all, group, wait_wanted, wait_why};
+use crate::probe::{QUIET, Wire, entry, expect_all, group, wait_wanted, wait_why};
 use crate::support;
 
 both_forwarders!(from_lan_to_lan, two_gateways_on_one_lan: extra);
@@ -17,7 +17,6 @@ const BRISK_QUERIER: &str = "[lan]\nquery-interval = \"1s\"\n";
 
 /// Starts the daemons, and waits until every LAN has its gateway.
 pub fn start(mesh: &Mesh, settings: &str) -> Result {
-    mesh.configure(PATIENT_SOURCE)?;
     mesh.configure(settings)?;
     mesh.start_all()?;
     let elected = |lan: &Lan| {
@@ -224,13 +223,12 @@ fn a_source_specific_listener_pulls_only_its_source() -> Result {
         wanted.send(Stream::to(group))?;
         expect_all(&listener, 100)?;
         wait_why(gateway, group, "source-filtered")?;
-        // The backbone knows only groups, so it is the other source's tree that leaves the gateway out.
         wait_until(PATIENCE, || {
             let flows = mesh.node(3).show("flows")?;
             let is_shut = |flow: &Value| {
                 flow["source"] == other.address_for(group).to_string()
                     && flow["group"] == group.to_string()
-                    && flow["way"] == "tree"
+                    && flow["way"] == "nowhere"
             };
             Ok(flows.as_array().is_some_and(|all| all.iter().any(is_shut)))
         })?;

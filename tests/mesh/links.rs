@@ -7,8 +7,7 @@ use netns_testbed::{
 };
 
 use crate::probe::{
-    Inbox, PATIENT_SOURCE, entry, expect_all, group, join, sender, wait_known, wait_two_way,
-    wait_wanted, wait_why,
+    Inbox, entry, expect_all, group, join, sender, wait_known, wait_two_way, wait_wanted, wait_why,
 };
 use crate::{lans, support};
 
@@ -64,7 +63,7 @@ fn a_lan_has_a_larger_mtu_than_the_radios(settings: &str) -> Result {
 fn through_a_tunnel(settings: &str, dig: impl Fn(usize, &str) -> String) -> Result {
     let radios = Topology::new(4, [(0, 1), (2, 3)]);
     let mesh = support::build(radios.with_link(Link::new(1, 2).on_medium(1)))?;
-    mesh.configure(&format!("{settings}{PATIENT_SOURCE}"))?;
+    mesh.configure(settings)?;
     for (number, other) in [(1, 2), (2, 1)] {
         let node = mesh.node(number);
         node.run(&dig(

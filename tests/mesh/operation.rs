@@ -10,9 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use netns_testbed::{GROUP_V4, Lan, Need, PATIENCE, Result, Stream, Topology, require, wait_until};
 
-use crate::probe::{
-    ODMRP, PATIENT_SOURCE, Wire, entry, expect_all, join, total, wait_log, wait_two_way, wait_why,
-};
+use crate::probe::{ODMRP, Wire, entry, expect_all, join, total, wait_log, wait_two_way, wait_why};
 use crate::support;
 
 const PROGRAM: &str = env!("CARGO_BIN_EXE_odmrpd");
@@ -104,7 +102,7 @@ fn metrics_are_off_until_asked_for_and_pass_promtool() -> Result {
     node.configure("[metrics]")?;
     node.ask("reload")?;
     assert_has(&node.run("ss -Hltn")?, &["127.0.0.1:9269"]);
-    wait_until(PATIENCE, || Ok(node.show("status")?["neighbors"] != 0))?;
+    wait_two_way(&mesh)?;
     node.send(Stream::to(GROUP_V4).count(7))?;
 
     let mut response = String::new();
@@ -119,6 +117,8 @@ fn metrics_are_off_until_asked_for_and_pass_promtool() -> Result {
             r#"odmrpd_interface_up{interface="w\"}\\0",role="mesh"} 1"#,
             r#"odmrpd_flow_packets_total{source="10.1.0.1",group="239.1.1.1"} 7"#,
             "odmrpd_data_packets_total 7",
+            "odmrpd_neighbor_loss_to_ratio{",
+            "odmrpd_neighbor_loss_unsure{",
         ],
     );
     fs::write(node.file("metrics"), page)?;
@@ -236,7 +236,6 @@ fn it_runs_unprivileged_and_tells_the_service_manager() -> Result {
         &["only for the daemon's user and group"],
     );
 
-    mesh.configure(PATIENT_SOURCE)?;
     mesh.node(0).start()?;
     mesh.node(2).start()?;
     let listener = join(mesh.node(2), GROUP_V4)?;

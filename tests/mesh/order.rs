@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use netns_testbed::{GROUP_V4, GROUP_V6, Link, Result, Stream, Topology};
 
-use crate::probe::{Inbox, PATIENT_SOURCE, expect_all, join, sender, wait_two_way};
+use crate::probe::{Inbox, expect_all, join, sender, wait_two_way};
 use crate::support;
 
 both_forwarders!(first_copies_come_on_two_radios_and_cpus_in_turn);
@@ -46,7 +46,6 @@ const PACKETS: u32 = 300;
 fn from_a_slow_radio(stream: fn(Stream) -> Stream) -> Result {
     let mesh = support::build(Topology::line(3))?;
     mesh.node(0).run(SLOW_RADIO)?;
-    mesh.configure(PATIENT_SOURCE)?;
     mesh.start_all()?;
     wait_two_way(&mesh)?;
     for group in [GROUP_V6, GROUP_V4] {

@@ -9,7 +9,7 @@ use netns_testbed::{
 use nix::sys::socket::{setsockopt, sockopt::UdpGsoSegment};
 
 use crate::probe::{
-    Inbox, ODMRP, PATIENT_SOURCE, QUIET, Wire, entry, expect_all, group, join, join_as, sender,
+    Inbox, LONG_FIRST_WAIT, ODMRP, QUIET, Wire, entry, expect_all, group, join, join_as, sender,
     total, wait_known, wait_two_way, wait_why,
 };
 use crate::support;
@@ -25,7 +25,7 @@ both_forwarders!(
 
 /// Each story has a group of its own, so that its first packets are held and the rest are not.
 fn awkward_packets(settings: &str) -> Result {
-    let mesh = support::start(Topology::line(4), &format!("{settings}{PATIENT_SOURCE}"))?;
+    let mesh = support::start(Topology::line(4), settings)?;
     // The last relay finishes checksums in software, so that the listener verifies them.
     mesh.node(2).run("ethtool -K wlan0 tx off >/dev/null")?;
     let v6 = |number| IpAddr::from([0xff15, 0, 0, 0, 0, 0, 2, number]);
@@ -109,7 +109,7 @@ fn segmentation_offload(mesh: &Mesh, group: IpAddr) -> Result {
 /// Listeners behind both sides of a diamond make both relay, and node 3 hears the two.
 fn copies_reach_an_application_once(settings: &str) -> Result {
     let topology = Topology::new(6, [(0, 1), (0, 2), (1, 2), (1, 3), (2, 3), (1, 4), (2, 5)]);
-    let mesh = support::start(topology, &format!("{settings}{ODMRP}{PATIENT_SOURCE}"))?;
+    let mesh = support::start(topology, &format!("{settings}{ODMRP}{LONG_FIRST_WAIT}"))?;
     for group in [GROUP_V4, GROUP_V6] {
         let listeners = Result::<Vec<_>>::from_iter(mesh.nodes().map(|node| join(node, group)))?;
         mesh.node(0).send(Stream::to(group).count(80).rate(40))?;
@@ -121,7 +121,7 @@ fn copies_reach_an_application_once(settings: &str) -> Result {
 
 /// Equal payloads, so that only the stamp tells new packets from old.
 fn the_source_is_killed_and_restarted(settings: &str) -> Result {
-    let mesh = support::start(Topology::line(3), &format!("{settings}{PATIENT_SOURCE}"))?;
+    let mesh = support::start(Topology::line(3), settings)?;
     let (source, to) = (mesh.node(0), SocketAddr::new(GROUP_V4, Inbox::PORT).into());
     let (inbox, socket) = (
         Inbox::open(mesh.node(2), GROUP_V4)?,
@@ -147,7 +147,7 @@ fn two_radios(settings: &str) -> Result {
         .with_link(Link::new(1, 2).on_medium(1))
         .with_link(Link::new(2, 3).on_medium(1));
     let mesh = support::build(topology)?;
-    mesh.configure(&format!("{settings}{PATIENT_SOURCE}"))?;
+    mesh.configure(settings)?;
     mesh.configure(&format!(
         "[[group]]\nrange = \"{}\"\nflood = true",
         group(1)

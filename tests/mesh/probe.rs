@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-use netns_testbed::{Listener, Mesh, Node, PATIENCE, Result, Subscription, wait_until};
+use netns_testbed::{Listener, Mesh, Node, PATIENCE, Result, Stream, Subscription, wait_until};
 use nix::sys::socket::{LinkAddr, MsgFlags, bind, recv, sendto};
 use serde_json::Value;
 use socket2::{Domain, Protocol, Socket, Type};
@@ -13,14 +13,25 @@ use socket2::{Domain, Protocol, Socket, Type};
 /// Long enough for a stray copy to show up.
 pub const QUIET: Duration = Duration::from_millis(500);
 
-/// Gives every listener's reply time to come on a slow machine, before the first packets leave.
-pub const PATIENT_SOURCE: &str = "first-packet-wait = \"1s\"\n";
+/// The published variants release a flow's first packets by a timer. This gives every listener's reply
+/// time to come by then on a slow machine.
+pub const LONG_FIRST_WAIT: &str = "first-packet-wait = \"1s\"\n";
 
 /// For stories that rely on plain ODMRP's timers or choice of relays.
 pub const ODMRP: &str = "variant = \"odmrp\"\n";
 
 pub fn group(number: u8) -> IpAddr {
     Ipv4Addr::new(239, 2, 2, number).into()
+}
+
+/// Too small and too few for a tree to pay.
+pub fn reports(group: IpAddr, count: u32) -> Stream {
+    Stream::to(group).count(count).rate(10).size(64)
+}
+
+/// How many each node has sent.
+pub fn data_frames(mesh: &Mesh) -> Result<Vec<u64>> {
+    Ok(mesh.frames()?.iter().map(|sent| sent.data.frames).collect())
 }
 
 /// The first entry of `show TOPIC` for the group, or null.
@@ -92,7 +103,7 @@ pub fn wait_known(mesh: &Mesh, group: IpAddr) -> Result {
     })
 }
 
-fn items(list: &Value) -> impl Iterator<Item = &Value> {
+pub fn items(list: &Value) -> impl Iterator<Item = &Value> {
     list.as_array().into_iter().flatten()
 }
 

@@ -6,7 +6,9 @@ use netns_testbed::{
     GROUP_V4, GROUP_V6, Listener, Mesh, PATIENCE, Result, Stream, Topology, require, wait_until,
 };
 
-use crate::probe::{Inbox, ODMRP, PATIENT_SOURCE, QUIET, entry, join, sender, total, wait_two_way};
+use crate::probe::{
+    Inbox, LONG_FIRST_WAIT, ODMRP, QUIET, entry, join, sender, total, wait_two_way,
+};
 use crate::support;
 
 both_forwarders!(
@@ -98,7 +100,7 @@ fn a_cap_drops_whole_datagrams(settings: &str) -> Result {
     let cap = "group = [{ range = '239.0.0.0/8', rate-limit = '500kb/s' }, { range = 'ff00::/8', rate-limit = '500kb/s' }]";
     let mesh = support::start(
         Topology::line(3),
-        &format!("{settings}{ODMRP}{PATIENT_SOURCE}{cap}"),
+        &format!("{settings}{ODMRP}{LONG_FIRST_WAIT}{cap}"),
     )?;
     wait_two_way(&mesh)?;
     for group in [GROUP_V4, GROUP_V6] {

@@ -7,7 +7,7 @@ mod vm {
         GROUP_V4, GROUP_V6, Impairment, Listener, Need, Radio, Result, Stream, Topology, require,
     };
 
-    use crate::probe::{PATIENT_SOURCE, expect_all, join};
+    use crate::probe::{LONG_FIRST_WAIT, expect_all, join};
     use crate::support;
 
     /// The median time that packets took from one listener to the next.
@@ -26,7 +26,7 @@ mod vm {
         require!(Need::Hwsim, Need::MulticastRouting);
         let mesh = support::build(Topology::line(5).with_radio(Radio::Ibss))?;
         mesh.configure(&format!(
-            "{PATIENT_SOURCE}variant = 'odmrp'\nforwarder = 'mroute'"
+            "{LONG_FIRST_WAIT}variant = 'odmrp'\nforwarder = 'mroute'"
         ))?;
         mesh.configure("data-jitter = '0ms'")?;
         mesh.node(3).configure("data-jitter = '100ms'")?;

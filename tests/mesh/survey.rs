@@ -87,7 +87,7 @@ fn a_trace_follows_the_packets_and_names_where_they_stop(settings: &str) -> Resu
 /// Node 1 declines, node 4 runs the first release, and node 5 has another key.
 #[test]
 fn a_map_has_each_node_and_link_once_and_shows_who_does_not_answer() -> Result {
-    let program = older_program();
+    let program = older_program(crate::older::FIRST_RELEASE);
     require!(Need::File(&program.to_string_lossy()));
     let pairs = [(0, 1), (1, 2), (2, 3), (1, 3), (3, 4), (0, 5)];
     let mesh = support::build(Topology::new(6, pairs))?;

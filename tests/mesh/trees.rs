@@ -7,7 +7,7 @@ use netns_testbed::{
 use serde_json::Value;
 
 use crate::probe::{
-    PATIENT_SOURCE, entry, expect_all, join, total, wait_log, wait_two_way, wait_why,
+    LONG_FIRST_WAIT, entry, expect_all, join, total, wait_log, wait_two_way, wait_why,
 };
 use crate::support;
 
@@ -35,7 +35,7 @@ fn start(
 ) -> Result<Mesh> {
     let mesh = support::build(topology)?;
     mesh.configure(&format!(
-        "variant = '{variant}'\nemcr.time-limit = '10s'\n{PATIENT_SOURCE}{PATIENT_LINKS}"
+        "variant = '{variant}'\nemcr.time-limit = '10s'\n{LONG_FIRST_WAIT}{PATIENT_LINKS}"
     ))?;
     mesh.configure(settings)?;
     for (node, settings) in nodes {

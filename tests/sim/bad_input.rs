@@ -6,7 +6,7 @@ const TRACED: &str = "duration = \"3s\"\n[mobility]\ntrace = \"t.ns\"\n";
 const TRACE: &str = "$node_(0) set X_ 1\n$node_(0) set Y_ 1\n";
 
 #[track_caller]
-fn assert_refused(args: &[&str], place: &str, cause: &str) {
+pub fn assert_refused(args: &[&str], place: &str, cause: &str) {
     let output = odmrpd(args);
     let error = String::from_utf8_lossy(&output.stderr);
     assert_eq!(output.status.code(), Some(1), "{error}");

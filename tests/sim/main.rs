@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod browser;
+mod links;
 mod never_worse;
 mod ns3_engine;
 mod ns3_flooding;

@@ -63,6 +63,22 @@ fn adaptive_delivers_promptly_for_little_airtime() {
 }
 
 #[test]
+fn adaptive_does_the_same_whatever_the_radios_sensitivity() {
+    let file = shipped("workloads/positions-3s.toml");
+    let [deaf, keen] = [-72, -95].map(|dbm| {
+        let sensitivity = format!("--set=radio.sensitivity={dbm}");
+        json(&["sim", &file, "--variant=adaptive", &sensitivity])
+    });
+    for (name, gap) in [("delivery", 0.001), ("airtime_s", 0.1)] {
+        assert!(
+            (figure(&deaf, name) - figure(&keen, name)).abs() < gap,
+            "{name}"
+        );
+    }
+    assert!(figure(&keen, "airtime_s") < 3.2);
+}
+
+#[test]
 fn position_reports_arrive_beside_a_camera() {
     let (mut delivered, mut sources) = (0.0, 0.0);
     for seed in 1..=3 {

@@ -172,6 +172,14 @@ impl Page {
         self.metric("neighbor_loss_ratio", help, neighbors, |neighbor| {
             neighbor.loss.map(ConstGauge::new)
         });
+        let help = "This node's packets that it misses";
+        self.metric("neighbor_loss_to_ratio", help, neighbors, |neighbor| {
+            neighbor.loss_to.map(ConstGauge::new)
+        });
+        let help = "Whether too few packets were counted to trust the losses";
+        self.metric("neighbor_loss_unsure", help, neighbors, |neighbor| {
+            Some(flag(neighbor.unsure))
+        });
         let help = "Whether it hears this node";
         self.metric("neighbor_symmetric", help, neighbors, |neighbor| {
             neighbor.symmetric.map(flag)

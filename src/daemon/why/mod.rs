@@ -94,9 +94,8 @@ fn place(finding: &Finding, situation: &Situation) -> Place {
         {
             Place::Cause
         }
-        "interface" | "wrong-key" | "other-family" | "one-way-link" | "address-clash" => {
-            Place::Suspect
-        }
+        "interface" | "wrong-key" | "other-family" | "one-way-link" | "unicast-loss"
+        | "large-frame-loss" | "address-clash" => Place::Suspect,
         "no-sender" | "no-packets" => Place::Symptom,
         "no-listener" if finding.source.is_some() => Place::Symptom,
         "no-listener" => Place::Usual,

@@ -7,7 +7,7 @@ use crate::config::Role;
 use crate::daemon::report::{Interface, Neighbor, State};
 use crate::dataplane::Origin;
 use crate::host::{Mac, mac_text};
-use crate::protocol::{Family, Flow};
+use crate::protocol::{Family, Flow, percent};
 
 pub const CLASH_CURE: &str =
     "give each machine an address of its own; `odmrpd map` and `odmrpd trace` show where they are";
@@ -115,6 +115,25 @@ impl Findings {
         }
     }
 
+    /// A link that passes Hellos may still lose frames of another kind.
+    fn selective_loss(&mut self, neighbor: &Neighbor) {
+        let address = neighbor.address;
+        if let Some(loss) = neighbor.unicast_loss.map(percent) {
+            self.fault(
+                "unicast-loss",
+                format!("The link to {address} loses {loss}% of unicast frames, though broadcasts pass, so this node has gone back to broadcasts there."),
+                "check the two radios' drivers and their rate control, or set `unicast-frames = false`",
+            );
+        }
+        if let Some(loss) = neighbor.large_loss.map(percent) {
+            self.fault(
+                "large-frame-loss",
+                format!("The link from {address} loses {loss}% of large frames, which is far more than of small ones."),
+                "check the MTU of everything between the two nodes, or send smaller packets",
+            );
+        }
+    }
+
     pub(super) fn neighbors(&mut self, situation: &Situation) {
         let mismatch = match &situation.auth {
             None => "has a key and this node has none, so it may ignore this node",
@@ -144,6 +163,7 @@ impl Findings {
                     "raise this node's transmit power, move it closer, or open UDP port 269 in that node's firewall",
                 );
             }
+            self.selective_loss(neighbor);
         }
         let hears_data = (situation.flows.iter()).any(|flow| flow.origin == Some(Origin::Mesh));
         if situation.neighbors.is_empty() && situation.can_send && situation.hellos && !hears_data {

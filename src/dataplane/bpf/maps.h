@@ -132,6 +132,12 @@ struct sender {
 	__u32 least_us, jitter_us;
 };
 
+/* The router's `LinkFrames`. */
+struct link_frames {
+	__u32 broadcasts[2];
+	__u32 unicasts_received, unicasts_sent;
+};
+
 /* When a packet gets its second look, and what that will go by. */
 struct look {
 	__u64 due;
@@ -255,6 +261,7 @@ MAP(lan_hosts, LRU_HASH, struct next_hop, __u64, MAX_LAN_HOSTS, 0);
 MAP(caps, LRU_HASH, struct address, __u64, MAX_CAPPED_GROUPS, 0);
 MAP(backbones, ARRAY, __u32, struct backbone, FAMILIES, 0);
 MAP(senders, HASH, struct sender_key, struct sender, FAMILIES * MAX_SENDERS, BPF_F_NO_PREALLOC);
+MAP(link_frames, HASH, struct sender_key, struct link_frames, MAX_NEIGHBORS, BPF_F_NO_PREALLOC);
 MAP(waiters, HASH, __u32, struct waiter, MAX_WAITING, 0);
 MAP(counters, PERCPU_ARRAY, __u32, __u64, COUNTERS, 0);
 /* All zeros, for new entries that are too large for the stack. */

@@ -8,6 +8,7 @@
 #include <linux/if_packet.h>
 
 #include "bare.h"
+#include "frames.h"
 #include "lan.h"
 #include "mtu.h"
 #include "second_look.h"
@@ -227,6 +228,9 @@ static __noinline int from_local(struct __sk_buff *skb, struct packet *p, const 
 		add_to(&state->forwarded, p->segments);
 	if (rule->entry_mesh & ~own)
 		clone_to(skb, node, rule->entry_mesh & ~own, rule->unicast[0].used ? MARK_UNICAST : 0);
+	/* Its tree leaves by other interfaces only, as by a cable that runs beside the radio. */
+	if (rule->entry_mesh && !(rule->entry_mesh & own))
+		return withheld;
 
 	/* On the backbone it takes a short wait. On a tree it takes none, but stays behind any that did. */
 	bool waits = interface->paced && !interface->lan && (rule->second_look || state->departure > p->now);
@@ -325,6 +329,8 @@ int odmrpd_ingress(struct __sk_buff *skb)
 		.fits = length_on_link(skb, &p) <= node->least_mtu,
 	};
 
+	if (!interface->lan)
+		count_frame(skb, interface->id, false);
 	p.now = bpf_ktime_get_ns();
 	return take_in(skb, &p, node, &way, interface);
 }
@@ -361,16 +367,19 @@ static __always_inline int from_stack(struct __sk_buff *skb, struct packet *p, e
 }
 
 static __always_inline int leave(struct __sk_buff *skb, const struct node *node,
-				 const struct interface *interface)
+				 const struct interface *interface, bool *is_data)
 {
+	*is_data = true;
 	if (!IS_MARKED(skb) || may_not_fit(skb, interface)) {
 		struct packet p = {};
 		enum kind kind = parse(skb, &p);
 
 		if (kind != OTHER)
 			p.now = bpf_ktime_get_ns();
-		if (!IS_MARKED(skb))
+		if (!IS_MARKED(skb)) {
+			*is_data = kind == DATA;
 			return from_stack(skb, &p, kind, node, interface);
+		}
 		if (kind == DATA && divert(skb, &p, node, interface))
 			return TC_ACT_STOLEN;
 	}
@@ -393,8 +402,11 @@ int odmrpd_egress(struct __sk_buff *skb)
 	if (interface->bare && !add_frame(skb))
 		return TC_ACT_UNSPEC;
 
-	int verdict = leave(skb, node, interface);
+	bool is_data;
+	int verdict = leave(skb, node, interface, &is_data);
 
+	if (is_data && verdict == TC_ACT_UNSPEC && !interface->lan)
+		count_frame(skb, interface->id, true);
 	return interface->bare && verdict == TC_ACT_UNSPEC ? remove_frame(skb) : verdict;
 }
 

@@ -1,6 +1,6 @@
 /* Relays a packet on the backbone only if, after a wait, a neighbour may still lack it.
  *
- * src/protocol/second_look.rs defines the terms. Each waiting packet draws a ticket of its flow, and
+ * src/protocol/api/second_look.rs defines the terms. Each waiting packet draws a ticket of its flow, and
  * leaves only in its turn, so the delay line itself need not keep order.
  */
 #pragma once

@@ -34,6 +34,8 @@ pub enum Action {
     ForwardOthers(Family, Option<Forwarding>),
     /// Set or withdraw what a family's second looks go by. Without it they relay nothing.
     Backbone(Family, Option<Backbone>),
+    /// Answer with `Event::Frames`.
+    CountFrames(Link),
     /// A message that is not about routing has come, and is authentic.
     Diagnostic(Link, Diagnostic),
     /// Another node has sent a query for a flow whose packets are entering the mesh here.
@@ -178,6 +180,8 @@ pub enum Notice {
     Refused(Flow, Refusal),
     /// Names the key under `[limits]`.
     LimitReached(&'static str),
+    /// The mesh listens to more groups than this, which is all that the backbone tells apart.
+    TooManyGroups(usize),
 }
 
 impl fmt::Display for Notice {
@@ -199,6 +203,10 @@ impl fmt::Display for Notice {
                 link.address
             ),
             Self::Refused(flow, why) => write!(f, "flow {flow} is refused: {why}"),
+            Self::TooManyGroups(limit) => write!(
+                f,
+                "the mesh has listeners for more than {limit} groups, so the backbone carries every group"
+            ),
             Self::LimitReached(key) => write!(
                 f,
                 "`limits.{key}` is reached, and what exceeds it is refused"

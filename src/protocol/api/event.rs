@@ -15,6 +15,8 @@ pub enum Event<'a> {
         /// Names this node across the mesh. The same as `address`, or a global IPv6 address.
         identity: IpAddr,
         mtu: usize,
+        /// The system knows it for a wireless interface.
+        is_wireless: bool,
     },
     InterfaceDown {
         id: InterfaceId,
@@ -40,6 +42,10 @@ pub enum Event<'a> {
     Readings(HostReadings),
     /// Sent about twice a second for each neighbour heard since the last one.
     LinkReading(Link, LinkReading),
+    /// The answer to `Action::CountFrames`, if the data path can tell the neighbour's frames apart.
+    Frames(Link, LinkFrames),
+    /// The data path's running totals of its own broadcasts, by [`FrameSize`]. They may wrap.
+    Broadcasts(InterfaceId, Family, [u32; 2]),
 }
 
 /// The sources that a group's listeners want (RFC 3376 section 3.2).
@@ -85,6 +91,34 @@ pub struct HopCounters {
     /// Every copy from this neighbour, whether first or duplicate.
     pub copies: u64,
     pub last_copy: Time,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum FrameSize {
+    Small,
+    Large,
+}
+
+impl FrameSize {
+    /// The least IP length of a large frame: over half of the usual MTU.
+    pub const LARGE: u64 = 800;
+
+    pub fn of(ip_length: u64) -> Self {
+        if ip_length < Self::LARGE {
+            Self::Small
+        } else {
+            Self::Large
+        }
+    }
+}
+
+/// The data path's running totals of the frames of data on one link. They may wrap.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct LinkFrames {
+    /// Broadcasts from the neighbour, by [`FrameSize`].
+    pub broadcasts: [u32; 2],
+    pub unicasts_received: u32,
+    pub unicasts_sent: u32,
 }
 
 /// What the node knows of itself. `None` is unknown.

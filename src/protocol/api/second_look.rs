@@ -4,7 +4,7 @@
 //! is that the neighbour has heard one of the copies that it has heard itself. After a wait it takes a
 //! second look, and relays the packet only if a neighbour that needs it is still not covered.
 
-use std::ops::{Add, BitAnd, BitOr};
+use std::ops::{Add, BitAnd, BitOr, Not};
 
 use super::{Link, Wait};
 
@@ -34,6 +34,13 @@ impl BitOr for NeighborSet {
     type Output = Self;
     fn bitor(self, other: Self) -> Self {
         Self(self.0 | other.0)
+    }
+}
+
+impl Not for NeighborSet {
+    type Output = Self;
+    fn not(self) -> Self {
+        Self(!self.0)
     }
 }
 

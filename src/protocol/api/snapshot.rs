@@ -35,8 +35,16 @@ pub struct NeighborView {
     pub identity: Option<IpAddr>,
     /// It takes part in the backbone, or in SMF.
     pub elects_relays: bool,
-    /// The share of its packets that we miss, from Hello history and data counters.
+    /// The share of its broadcasts that we miss.
     pub loss: Option<f64>,
+    /// The share of our broadcasts that it misses.
+    pub loss_to: Option<f64>,
+    /// Enough of its frames have been counted for `loss` to be close.
+    pub is_sure: bool,
+    /// The share of its large broadcasts that we miss, if that is clearly more than `loss`.
+    pub large_loss: Option<f64>,
+    /// The share of our unicast frames that it misses, if that is clearly more than `loss_to`.
+    pub unicast_loss: Option<f64>,
     /// As its Hello tells.
     pub battery: Option<f64>,
     /// Those that it listens to, as its Hello tells.

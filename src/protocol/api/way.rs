@@ -56,7 +56,7 @@ impl Reason {
             Self::OlderNodes => {
                 "travels on a tree of its own, because some node in the mesh takes no part in the backbone"
             }
-            Self::Unwanted => "is not relayed, because no node in the mesh listens to its group",
+            Self::Unwanted => "is not relayed, because no node in the mesh listens to it",
         }
     }
 }

@@ -37,7 +37,7 @@ fn is_elected(node: &Node) -> Option<bool> {
         node.address()?.into(),
     );
     let links = neighbors.iter().enumerate().flat_map(|(from, (_, hello))| {
-        let others = hello.links.iter().filter(|(to, _)| !node.has_address(*to));
+        let others = hello.two_way().filter(|(to, _)| !node.has_address(*to));
         others.filter_map(move |&(to, state)| {
             let end = match neighbors.binary_search_by_key(&to.into(), |((_, name), _)| *name) {
                 Ok(place) => End::Neighbor(place),

@@ -1,204 +1,37 @@
 //! The nodes that this one hears, and what is known of each link.
 
+mod curve;
 pub mod ecds;
-mod history;
+mod estimate;
+mod evidence;
+mod listening;
 mod mpr;
+mod neighbor;
+mod radio;
 pub mod rates;
 mod signal;
+mod tally;
+mod totals;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
+pub use estimate::Estimate;
+pub use listening::Listening;
 pub use mpr::select_relays;
-pub use signal::{LEAST_FALL, SignalHistory};
+pub use neighbor::{Heard, Neighbor};
 
-use crate::protocol::{BitRate, Bucket, Link, LinkReading, NeighborView, Time};
-use crate::wire::{Grade, Hello, LinkState, Standing};
-use ecds::Name;
-use history::History;
+use crate::protocol::{BitRate, FrameSize, Link, NeighborView, Time};
+use crate::wire::Hello;
+use radio::Radio;
 
 /// With more neighbours than this, one link matters less and Hellos cost most, so they slow down.
 pub const CROWD: f64 = 14.0;
-/// How long a neighbour that sends no Hellos is remembered. Its silence says nothing of the link.
-const QUIET_TIMEOUT: Duration = Duration::from_secs(60);
 /// In a larger table, neighbours' own lists are not kept: it is too large to choose relays from.
 const MAX_LISTS: usize = 256;
-/// The weight of one batch of data packets in a link's loss.
-const DATA_LOSS_GAIN: f64 = 0.25;
 /// A floor under the time between sweeps, which bounds the work when a full table expires one by one.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(20);
-/// The channel counts as fading once most signals stray by this many dB from reading to reading,
-/// and until they stray by less than the second. Whole-dBm rounding and motion stay under both.
-const FADING_BEGINS: f64 = 1.6;
-const FADING_ENDS: f64 = 1.2;
-
-#[derive(Debug, Default)]
-pub struct Neighbor {
-    pub last_heard: Time,
-    pub hello: Option<Heard>,
-    pub blacklisted_until: Time,
-    pub is_unheard_since_blacklisting: bool,
-    pub reading: LinkReading,
-    pub signal: SignalHistory,
-    /// We chose it as a multipoint relay.
-    pub is_relay: bool,
-    pub other_protocol: bool,
-    pub queries: Bucket,
-    /// It takes no part in the backbone, and so relays and joins only after a query.
-    pub needs_queries: bool,
-    /// What this node's last Hello said of the link, if it grades links.
-    pub grade: Option<Grade>,
-    /// When its copies of a flow were found to have stopped.
-    pub suspected_at: Option<Time>,
-    data_loss: Option<f64>,
-}
-
-/// What a neighbour's Hellos have told.
-#[derive(Debug)]
-pub struct Heard {
-    pub identity: IpAddr,
-    pub at: Time,
-    pub validity: Duration,
-    pub history: History,
-    /// The share of our packets that reach it. `None` if it does not hear us.
-    pub hears_us: Option<f64>,
-    /// It has chosen multipoint relays, knows us, and did not choose us.
-    pub passes_us_over: bool,
-    /// Its symmetric neighbours, sorted.
-    pub links: Vec<(IpAddr, LinkState)>,
-    pub standing: Option<Standing>,
-    /// Those that it listens to.
-    pub groups: Vec<IpAddr>,
-    pub battery: Option<f64>,
-    pub bandwidth_in_use: BitRate,
-}
-
-impl Heard {
-    pub fn link_to(&self, address: IpAddr) -> Option<LinkState> {
-        let place =
-            (self.links).binary_search_by_key(&Name::from(address), |(other, _)| (*other).into());
-        Some(self.links[place.ok()?].1)
-    }
-}
-
-impl Neighbor {
-    pub fn standing(&self) -> Option<Standing> {
-        self.hello.as_ref()?.standing
-    }
-
-    /// Whether its copies of a flow have stopped, and nothing has been heard of it since.
-    pub fn is_suspect(&self) -> bool {
-        self.suspected_at >= Some(self.last_heard)
-    }
-
-    /// Whether it is in range and does not hear us. One that only fails to answer may have moved away.
-    fn is_one_way(&self, now: Time) -> bool {
-        match self.hello {
-            Some(_) => !self.is_symmetric(),
-            None => self.blacklisted_until > now && !self.is_unheard_since_blacklisting,
-        }
-    }
-
-    pub fn is_symmetric(&self) -> bool {
-        self.hello
-            .as_ref()
-            .is_some_and(|hello| hello.hears_us.is_some())
-    }
-
-    /// The share of its packets that we miss.
-    pub fn loss(&self) -> Option<f64> {
-        match (
-            self.hello.as_ref().map(|hello| hello.history.loss()),
-            self.data_loss,
-        ) {
-            (Some(hellos), Some(data)) => Some(f64::midpoint(hellos, data)),
-            (hellos, data) => hellos.or(data),
-        }
-    }
-
-    /// A link that no 802.11 driver reports on is taken not to retry unicast frames.
-    pub fn has_retries(&self) -> bool {
-        self.reading != LinkReading::default()
-    }
-
-    /// The loss in the worse direction.
-    pub fn worst_loss(&self) -> f64 {
-        let to_it = self
-            .hello
-            .as_ref()
-            .and_then(|hello| hello.hears_us)
-            .map_or(0.0, |share| 1.0 - share);
-        self.loss().unwrap_or(0.0).max(to_it)
-    }
-
-    /// It sent `copies` to us of the last `packets` of a flow that it relays.
-    pub fn count_data(&mut self, copies: u64, packets: u64) {
-        let loss = 1.0 - (copies as f64 / packets as f64).min(1.0);
-        self.data_loss = Some(
-            self.data_loss
-                .map_or(loss, |old| old + DATA_LOSS_GAIN * (loss - old)),
-        );
-    }
-
-    /// `ours` is our address on the link.
-    pub fn hear(&mut self, hello: &Hello, ours: IpAddr) {
-        let us = hello
-            .neighbors
-            .iter()
-            .find(|(address, _)| *address == ours)
-            .map(|(_, state)| state);
-        let old = self.hello.take();
-        let (old_hears_us, old_passes_us_over) = match &old {
-            Some(old) if hello.partial => (old.hears_us, old.passes_us_over),
-            _ => (None, false),
-        };
-        let mut links = hello.neighbors.clone();
-        links.retain(|(_, state)| state.symmetric);
-        links.sort_unstable_by_key(|(address, _)| Name::from(*address));
-        let listened = (hello.groups.iter()).filter(|(_, interest)| interest.sender_listens);
-        if us.is_some() {
-            self.blacklisted_until = Time::default();
-        }
-        self.hello = Some(Heard {
-            identity: hello.originator,
-            at: self.last_heard,
-            validity: hello.validity,
-            history: old.map_or(History::new(hello.sequence), |old| {
-                old.history.after(hello.sequence)
-            }),
-            hears_us: us.map(|state| state.share_received()).or(old_hears_us),
-            passes_us_over: us.map_or(old_passes_us_over, |state| {
-                hello.selects_relays && state.symmetric && !state.relay
-            }),
-            links,
-            standing: hello.standing,
-            groups: listened.map(|(group, _)| *group).collect(),
-            battery: hello
-                .battery
-                .map(|percent| f64::from(percent.min(100)) / 100.0),
-            bandwidth_in_use: BitRate::kbps(hello.bandwidth_in_use.unwrap_or(0).into()),
-        });
-    }
-
-    fn expires(&self) -> Time {
-        self.last_heard
-            + self
-                .hello
-                .as_ref()
-                .map_or(QUIET_TIMEOUT, |hello| hello.validity)
-    }
-}
-
-/// How the signals of the neighbours behave.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub enum Channel {
-    #[default]
-    Unknown,
-    Steady,
-    /// Any frame may be lost on any link.
-    Fading,
-}
 
 #[derive(Debug, Default)]
 pub struct Neighbors {
@@ -208,9 +41,7 @@ pub struct Neighbors {
     /// The table as it was one Hello interval ago.
     previous: BTreeSet<Link>,
     change_ratio: Option<f64>,
-    channel: Channel,
-    /// The dB a second by which the signals of most neighbours move.
-    pub usual_fall: f64,
+    pub radio: Radio,
     pub rates: rates::Rates,
 }
 
@@ -259,13 +90,14 @@ impl Neighbors {
     }
 
     /// Notes a packet from `link`, with its Hello if it had one. Gives whether the neighbour is new,
-    /// or `None` if there is no room for it.
+    /// or `None` if there is no room for it. See [`Neighbor::outlasts_loss`].
     pub fn heard(
         &mut self,
         link: Link,
         now: Time,
         hello: Option<(&Hello, IpAddr)>,
         limit: usize,
+        outlasts_loss: bool,
     ) -> Option<bool> {
         let count = self.table.len();
         let neighbor = if count < limit {
@@ -273,7 +105,7 @@ impl Neighbors {
         } else {
             self.table.get_mut(&link)?
         };
-        neighbor.last_heard = now;
+        (neighbor.last_heard, neighbor.outlasts_loss) = (now, outlasts_loss);
         if let Some((hello, ours)) = hello {
             neighbor.hear(hello, ours);
         }
@@ -330,35 +162,18 @@ impl Neighbors {
         self.previous = current;
     }
 
-    pub fn channel(&self) -> Channel {
-        self.channel
+    pub fn estimate(&self, link: Link, now: Time) -> Option<Estimate<'_>> {
+        Some(self.estimate_of(self.get(link)?, now))
     }
 
-    pub fn update_channel(&mut self) {
-        let mut noises: Vec<f64> = self
-            .table
-            .values()
-            .filter_map(|neighbor| neighbor.signal.noise())
-            .collect();
-        noises.sort_by(f64::total_cmp);
-        let mut slopes: Vec<f64> = self
-            .table
-            .values()
-            .filter_map(|neighbor| neighbor.signal.slope())
-            .map(f64::abs)
-            .collect();
-        slopes.sort_by(f64::total_cmp);
-        self.usual_fall = slopes.get(slopes.len() / 2).copied().unwrap_or(0.0);
-        let border = if self.channel == Channel::Fading {
-            FADING_ENDS
-        } else {
-            FADING_BEGINS
-        };
-        self.channel = match noises.get(noises.len() / 2) {
-            None => Channel::Unknown,
-            Some(&noise) if noise > border => Channel::Fading,
-            Some(_) => Channel::Steady,
-        };
+    pub fn estimate_of<'a>(&'a self, neighbor: &'a Neighbor, now: Time) -> Estimate<'a> {
+        Estimate::new(neighbor, &self.radio, now)
+    }
+
+    /// Brings what is known of the radio up to date with the links.
+    pub fn learn_radio(&mut self, now: Time) {
+        let links = self.table.values();
+        (self.radio).learn(links.map(|one| (&one.signal, one.frames(FrameSize::Small, now))));
     }
 
     pub fn set_relays(&mut self, relays: &BTreeSet<Link>) {
@@ -368,7 +183,10 @@ impl Neighbors {
     }
 
     pub fn views(&self, now: Time) -> impl Iterator<Item = NeighborView> {
-        self.iter().map(move |(link, neighbor)| NeighborView {
+        let links = self
+            .iter()
+            .map(move |(link, one)| (link, one, self.estimate_of(one, now)));
+        links.map(move |(link, neighbor, estimate)| NeighborView {
             link,
             last_heard: now - neighbor.last_heard,
             symmetric: neighbor
@@ -379,9 +197,13 @@ impl Neighbors {
             one_way: neighbor.is_one_way(now),
             identity: neighbor.hello.as_ref().map(|hello| hello.identity),
             elects_relays: neighbor.standing().is_some(),
-            loss: neighbor.loss(),
+            loss: estimate.loss(),
+            loss_to: estimate.loss_to(),
+            is_sure: estimate.is_sure(),
+            large_loss: estimate.large_loss(),
+            unicast_loss: estimate.unicast_loss(),
             battery: neighbor.hello.as_ref().and_then(|hello| hello.battery),
-            groups: (neighbor.hello.as_ref()).map_or(Vec::new(), |hello| hello.groups.clone()),
+            groups: (neighbor.hello.as_ref()).map_or(Vec::new(), |hello| hello.listening.groups()),
             mpr: neighbor.is_relay,
             other_protocol: neighbor.other_protocol,
         })

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use super::Neighbors;
+use super::{Heard, Neighbors};
 use crate::protocol::Link;
 
 /// Selection takes time that grows with the cube of this. Past it, every neighbour relays.
@@ -32,7 +32,7 @@ pub fn select_relays(
         let beyond = neighbor
             .hello
             .iter()
-            .flat_map(|hello| &hello.links)
+            .flat_map(Heard::two_way)
             .map(|(address, _)| address)
             .filter(|a| !one_hop.contains(a) && !is_us(**a));
         let reach = beyond.map(|address| {

@@ -17,8 +17,6 @@ const RATES: [(f64, f64); 8] = [
 ];
 pub const SLOWEST_OFDM: f64 = RATES[0].1;
 pub const FASTEST_OFDM: f64 = RATES[RATES.len() - 1].1;
-/// The margin beyond which 802.11a gets no faster.
-pub const FULL_MARGIN: f64 = RATES[RATES.len() - 1].0;
 const DSSS_RATES: [f64; 4] = [1.0, 2.0, 5.5, FASTEST_DSSS];
 pub const FASTEST_DSSS: f64 = 11.0;
 /// The weight of one reading in `speedup`. A reading is of one frame, which may have been a trial.

@@ -10,12 +10,10 @@ use std::time::Duration;
 use crate::protocol::{Dbm, Time};
 
 const MAX_SAMPLES: usize = 32;
-/// In seconds.
-const SLOPE_WINDOW: f64 = 2.5;
 /// In seconds. Over less, one step of a reading would pass for a fast fall.
 const LEAST_TREND_SPAN: f64 = 1.0;
-/// Nodes turn, so any signal is taken to fall at this share of the usual rate at least.
-pub const LEAST_FALL: f64 = 0.3;
+/// Readings that jump by no more dB than this are only being rounded.
+const ROUNDING_NOISE: f64 = 0.5;
 /// In dB. A smaller fall may be one step of the reading.
 const LEAST_DROP: f64 = 1.5;
 /// A slope counts as real if it is this many standard errors from zero.
@@ -27,10 +25,8 @@ const STRAY_VARIANCE: f64 = 1.5;
 pub struct SignalHistory {
     samples: VecDeque<(Time, Dbm)>,
     mean: f64,
-    /// In dB a second, over the last few samples.
-    slope: Option<f64>,
-    /// The same over all the samples, if they span enough time to tell.
-    trend: Option<f64>,
+    /// Through the samples, if they span enough time to tell a slope.
+    line: Option<Line>,
     /// The dB by which the samples stray from their line.
     noise: Option<f64>,
 }
@@ -48,13 +44,8 @@ impl SignalHistory {
         self.samples.push_back((now, signal));
         let points = self.points();
         self.mean = points.iter().map(|(_, dbm)| dbm).sum::<f64>() / points.len() as f64;
-        let since = points[points.len() - 1].0 - SLOPE_WINDOW;
-        self.slope = Line::fit(&points[points.partition_point(|(t, _)| *t < since)..])
-            .map(|line| line.slope);
         let is_long = points[points.len() - 1].0 >= LEAST_TREND_SPAN;
-        self.trend = Line::fit(&points)
-            .filter(|_| is_long)
-            .map(|line| line.slope);
+        self.line = Line::fit(&points).filter(|_| is_long);
         // Each sample against the mean of the two beside it, which leaves out any steady rise or fall.
         let strays = points.windows(3).map(|three| {
             (three[1].1 - f64::midpoint(three[0].1, three[2].1)).powi(2) / STRAY_VARIANCE
@@ -71,34 +62,32 @@ impl SignalHistory {
             .collect()
     }
 
+    /// In dB, beyond what rounding gives.
     pub fn noise(&self) -> Option<f64> {
-        self.noise
+        (self.noise).map(|noise| (noise.powi(2) - ROUNDING_NOISE.powi(2)).max(0.0).sqrt())
     }
 
-    pub fn slope(&self) -> Option<f64> {
-        self.slope
+    /// In dB a second, less what readings with this `noise` would show by chance.
+    pub fn slope(&self, noise: f64) -> Option<f64> {
+        let line = self.line.as_ref()?;
+        let by_chance = (SIGNIFICANCE * noise).powi(2) / line.spread;
+        let real = (line.slope.powi(2) - by_chance).max(0.0).sqrt();
+        Some(real.copysign(line.slope))
     }
 
-    pub fn trend(&self) -> Option<f64> {
-        self.trend
-    }
-
-    pub fn last(&self) -> Option<(Time, Dbm)> {
-        self.samples.back().copied()
+    /// The time of the last reading, and the dBm then. The more `noise`, the more the trend
+    /// counts against that one.
+    pub fn level(&self, noise: f64) -> Option<(Time, f64)> {
+        let &(at, last) = self.samples.back()?;
+        let age = (at - self.samples.front()?.0).as_secs_f64();
+        let rise = self.line.as_ref().zip(self.slope(noise));
+        let trend = self.mean + rise.map_or(0.0, |(line, slope)| slope * (age - line.mean.0));
+        let level = trend + (f64::from(last.0) - trend) / (1.0 + noise.powi(2));
+        Some((at, level))
     }
 
     pub fn mean(&self) -> Option<f64> {
         (!self.samples.is_empty()).then_some(self.mean)
-    }
-
-    /// The dBm that a steady signal will have at `time`. One whose slope is not known yet is taken to
-    /// fall at `usual_fall`.
-    pub fn expected(&self, time: Time, usual_fall: f64) -> Option<f64> {
-        let (at, last) = self.samples.back()?;
-        let fall = self
-            .slope
-            .map_or(usual_fall, |slope| (-slope).max(LEAST_FALL * usual_fall));
-        Some(f64::from(last.0) - fall * (time - *at).as_secs_f64())
     }
 
     /// How long until the signal reaches `threshold`. `None` unless it has fallen by more than its noise.
@@ -147,6 +136,7 @@ fn break_time(points: &[(f64, f64)], threshold: f64) -> Option<f64> {
     }
 }
 
+#[derive(Debug)]
 struct Line {
     mean: (f64, f64),
     slope: f64,

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::Node;
 use crate::protocol::{Flow, FlowCounters, Link, Snapshot, Time};
-use crate::wire::{Hello, Interest, Message, Standing};
+use crate::wire::{Hello, Interests, Message, Standing};
 
 /// A change in the neighbour table.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -16,14 +16,16 @@ pub enum LinkChange {
     Lost,
     /// There is a new reading of its signal.
     Signal,
+    /// More of its frames have been counted.
+    Counted,
 }
 
 /// What an engine adds to a Hello.
 #[derive(Debug, Default)]
 pub struct HelloExtras {
     pub standing: Option<Standing>,
-    pub groups: Vec<(IpAddr, Interest)>,
-    /// The Hello intervals until the next one, if the engine sets the pace.
+    pub interests: Interests,
+    /// The Hello intervals until the next one, if the engine sets the pace. It then also rates the links.
     pub stretch: Option<f64>,
 }
 
@@ -38,6 +40,9 @@ pub trait Engine: Send {
     fn prepare_hello(&mut self, _node: &mut Node) -> HelloExtras {
         HelloExtras::default()
     }
+
+    /// The neighbours have something new to measure, and need this node's Hellos to do so.
+    fn on_new_traffic(&mut self, _node: &mut Node) {}
 
     /// Follows every event.
     fn settle(&mut self, _node: &mut Node) {}

@@ -8,8 +8,8 @@ use super::engine::{Engine, HelloExtras};
 use super::spare_hellos::SpareHellos;
 use super::{Node, kilobits, percent};
 use crate::protocol::link::{CROWD, Neighbor, select_relays};
-use crate::protocol::{Flow, FlowCounters, InterfaceId, Need, Settings, Time};
-use crate::wire::{Hello, LinkState, Message, Sequence};
+use crate::protocol::{Flow, FlowCounters, InterfaceId, Link, Need, Settings, Time};
+use crate::wire::{Grade, Hello, LinkState, Message, Sequence};
 
 /// So many Hellos go in quick succession at the start, which is as many as links, two-hop neighbours
 /// and relay choices take to be known.
@@ -27,6 +27,10 @@ const BUDGET_PART: f64 = 0.5;
 const LONGEST_PERIOD: Duration = Duration::from_secs(100);
 /// Octets of IPv4 and UDP header round a Hello.
 const USUAL_HEADERS: usize = 29;
+/// Hellos give the counted share of each link when one has moved by this many 255ths, and every so many
+/// Hellos besides.
+const COUNT_MOVED: u8 = 6;
+const COUNT_EVERY: u16 = 8;
 /// An early Hello waits up to this many query jitters, since the neighbours are likely to send theirs too.
 const HASTE_JITTERS: u32 = 2;
 
@@ -93,7 +97,7 @@ impl HelloSender {
 
         self.sent = self.sent.saturating_add(1);
         node.neighbors.update_change_ratio();
-        node.neighbors.update_channel();
+        node.neighbors.learn_radio(node.now);
         let extras = engine.prepare_hello(node);
         let period = if self.sent < QUICK_START {
             interval / QUICK_PARTS
@@ -111,8 +115,13 @@ impl HelloSender {
     fn send(&mut self, node: &mut Node, extras: &HelloExtras) {
         let (_, validity) = self.pace(node, extras.stretch);
         (self.sequence, self.sent_at) = (self.sequence.next(), node.now);
+        if extras.stretch.is_none() {
+            node.rate_links(None);
+        }
+        let tells_counts = extras.stretch.is_some()
+            && note_counts(node, self.sequence.0.is_multiple_of(COUNT_EVERY));
         for id in node.interfaces.keys().copied().collect::<Vec<_>>() {
-            let bytes = Message::from(self.hello(node, id, extras, validity)).write();
+            let bytes = Message::from(self.hello(node, id, extras, validity, tells_counts)).write();
             self.length = bytes.len();
             node.outbox.push((id, bytes));
             node.stats.hellos_sent += 1;
@@ -145,12 +154,27 @@ impl HelloSender {
         id: InterfaceId,
         extras: &HelloExtras,
         validity: Duration,
+        tells_counts: bool,
     ) -> Hello {
         let interface = node.interfaces[&id];
         let address_size = if interface.address.is_ipv4() { 4 } else { 16 };
-        // An address has one or two octets of link state, and a group three of interest.
-        let entry_size = address_size + 1 + usize::from(extras.standing.is_some());
-        let taken = RESERVED + extras.groups.len() * (address_size + 3);
+        let counts_frames = node.settings.needs(Need::CountedFrames);
+        let sends_unicasts = |(link, one): &(Link, &Neighbor)| {
+            link.interface == id && one.evidence.unicasts_received > 0
+        };
+        let mut unicasts = Vec::from_iter(
+            node.neighbors
+                .iter()
+                .filter(sends_unicasts)
+                .map(|(link, one)| (link.address, one.evidence.unicasts_received)),
+        );
+        // An address has one to three octets of link state. A count of
+        // unicast frames is a row of its own, which is left out together with its neighbour.
+        let entry_size =
+            address_size + 1 + usize::from(extras.standing.is_some()) + usize::from(tells_counts);
+        let entry_size = entry_size
+            + ((address_size + 2) * unicasts.len()).div_ceil(node.neighbors.iter().len().max(1));
+        let taken = RESERVED + extras.interests.length(address_size);
         let room =
             (interface.mtu.saturating_sub(taken) / entry_size).clamp(1, Hello::MAX_NEIGHBORS);
         // One that has sent no Hello stays long in the table, and would take its link to work both ways.
@@ -175,20 +199,26 @@ impl HelloSender {
             .skip(skip)
             .take(count.min(room))
             .map(|(link, neighbor)| {
-                let reception = LinkState::reception_of(1.0 - neighbor.loss().unwrap_or(0.0));
+                let (reception, counted) = neighbor.told;
                 (
                     link.address,
                     LinkState {
                         symmetric: neighbor.is_symmetric(),
                         relay: neighbor.is_relay,
                         reception,
-                        grade: neighbor.grade.unwrap_or_default(),
+                        grade: extras
+                            .stretch
+                            .map(|_| Grade::of(reception))
+                            .unwrap_or_default(),
+                        counted: tells_counts.then_some(counted),
                         standing: extras
                             .standing
                             .map(|_| neighbor.standing().unwrap_or_default()),
                     },
                 )
             });
+        let neighbors = Vec::from_iter(neighbors);
+        unicasts.retain(|(address, _)| neighbors.iter().any(|(listed, _)| listed == address));
         Hello {
             originator: node.identity().unwrap_or(interface.identity),
             sequence: self.sequence,
@@ -200,10 +230,35 @@ impl HelloSender {
             battery: node.readings.battery.map(percent),
             bandwidth_in_use: Some(kilobits(node.bandwidth_in_use)).filter(|&in_use| in_use > 0),
             standing: extras.standing,
-            neighbors: neighbors.collect(),
-            groups: extras.groups.clone(),
+            broadcasts: counts_frames.then(|| node.sent.totals(id)),
+            neighbors,
+            unicasts,
+            interests: extras.interests.clone(),
         }
     }
+}
+
+/// Sets the counts that the next Hello gives, if it gives any. Gives whether it does.
+fn note_counts(node: &mut Node, are_due: bool) -> bool {
+    let count = |(link, neighbor)| {
+        let share = node
+            .neighbors
+            .estimate_of(neighbor, node.now)
+            .inward_so_far();
+        (
+            link,
+            (share * f64::from(u8::MAX)).round() as u8,
+            neighbor.told.1,
+        )
+    };
+    let counts = Vec::from_iter(node.neighbors.iter().map(count));
+    let tells = are_due || (counts.iter()).any(|(_, new, old)| new.abs_diff(*old) >= COUNT_MOVED);
+    for (link, new, _) in counts.into_iter().filter(|_| tells) {
+        if let Some(neighbor) = node.neighbors.get_mut(link) {
+            neighbor.told.1 = new;
+        }
+    }
+    tells
 }
 
 /// In a crowd, links that are priced are many and one matters less, while Hellos cost most.

@@ -48,11 +48,6 @@ impl Load {
         self.busy(now) * (1.0 - own_part).max(0.0)
     }
 
-    /// The share of time for which the radio senses more than the packets counted here account for.
-    pub fn uncounted(&self, now: Time) -> f64 {
-        self.measured.unwrap_or(0.0) - COPIES_HEARD * self.share(now)
-    }
-
     /// The share of time, from 0 up. Many drivers measure none, and those that do also count distant
     /// frames that harm nothing, so the flows heard here have an equal say.
     pub fn busy(&self, now: Time) -> f64 {

@@ -5,8 +5,10 @@ pub mod auth;
 mod control_budget;
 pub mod engine;
 pub mod hello;
+mod links;
 pub mod load;
 pub mod rate_limit;
+pub mod sent_frames;
 mod spare_hellos;
 pub mod timers;
 pub mod traffic;
@@ -20,13 +22,14 @@ use rand_chacha::ChaCha8Rng;
 
 use crate::protocol::link::Neighbors;
 use crate::protocol::{
-    Action, Backbone, BitRate, Family, Flow, Forwarding, Gate, HostReadings, InterfaceId, Link,
-    Notice, Settings, SourceFilter, Statistics, Time, is_routable_group,
+    Action, Backbone, BitRate, Family, Flow, Forwarding, Gate, HostReadings, InterfaceId,
+    InterfaceSet, Link, Need, Notice, Settings, SourceFilter, Statistics, Time, is_routable_group,
 };
 use crate::wire::Message;
 use airtime::broadcast_airtime;
 use control_budget::ControlBudget;
 use load::Load;
+use sent_frames::SentFrames;
 
 /// How long a notice is not repeated.
 const NOTICE_INTERVAL: Duration = Duration::from_secs(60);
@@ -40,6 +43,7 @@ pub struct Interface {
     pub address: IpAddr,
     pub identity: IpAddr,
     pub mtu: usize,
+    pub is_wireless: bool,
 }
 
 pub struct Node {
@@ -48,11 +52,16 @@ pub struct Node {
     pub settings: Settings,
     /// `Settings::sample_interval`, which is needed for every sample.
     pub sample_interval: Duration,
+    /// [`Need::LastingNeighbors`], which is asked for every message.
+    pub has_lasting_neighbors: bool,
     pub rng: ChaCha8Rng,
     pub interfaces: BTreeMap<InterfaceId, Interface>,
     pub neighbors: Neighbors,
     pub members: BTreeMap<IpAddr, SourceFilter>,
     pub readings: HostReadings,
+    /// The interfaces on which a radio has reported on some neighbour.
+    pub has_readings: InterfaceSet,
+    pub sent: SentFrames,
     pub load: Load,
     pub control: ControlBudget,
     /// The engine wants a Hello sent early, though no sooner than this after the last.
@@ -81,12 +90,15 @@ impl Node {
             family,
             now: Time::default(),
             sample_interval: settings.sample_interval(),
+            has_lasting_neighbors: settings.needs(Need::LastingNeighbors),
             settings,
             rng,
             interfaces: BTreeMap::new(),
             neighbors: Neighbors::default(),
             members: BTreeMap::new(),
             readings: HostReadings::default(),
+            has_readings: InterfaceSet::NONE,
+            sent: SentFrames::default(),
             load: Load::default(),
             control: ControlBudget::default(),
             hello_wanted: None,
@@ -108,6 +120,7 @@ impl Node {
     /// Gives the old ones.
     pub(super) fn replace_settings(&mut self, settings: Settings) -> Settings {
         self.sample_interval = settings.sample_interval();
+        self.has_lasting_neighbors = settings.needs(Need::LastingNeighbors);
         std::mem::replace(&mut self.settings, settings)
     }
 
@@ -151,6 +164,18 @@ impl Node {
         self.readings
             .bit_rate
             .unwrap_or(self.settings.channel_capacity)
+    }
+
+    /// The share of time for which the channel would be busy even without the flow whose load is
+    /// `own`, as a multiple of `busy-share`.
+    pub fn busyness_besides(&self, own: &Load) -> f64 {
+        let busy_share = self.settings.adaptive.busy_share.max(f64::MIN_POSITIVE);
+        self.load.busy_besides(own, self.now) / busy_share
+    }
+
+    /// By how much the share of time that the channel is in use exceeds `busy-share`.
+    pub fn overload(&self) -> f64 {
+        (self.load.busy(self.now) - self.settings.adaptive.busy_share).max(0.0)
     }
 
     /// A uniform span from zero to `most`.

@@ -3,16 +3,18 @@
 use std::time::Duration;
 
 use super::Node;
-use super::airtime::broadcast_airtime;
+use super::airtime::{broadcast_airtime, slowness};
 use super::load::Load;
 use crate::protocol::{FlowCounters, HopCounters, Link, Time};
 
 /// A neighbour counts as sending the flow if it sent a copy within this many of the usual gaps.
 const RECENT_GAPS: u32 = 4;
-/// A flow is silent after this many of its usual gaps: two packets in a row are seldom lost by chance.
-const SILENT_GAPS: f64 = 2.5;
-/// Under fading they often are.
-const SILENT_GAPS_UNDER_FADING: f64 = 5.0;
+/// A flow is silent after as many of its usual gaps as its links would lose in a row with only this
+/// chance, within these bounds.
+const IMPROBABLE: f64 = 0.005;
+const SILENT_GAPS: (f64, f64) = (2.5, 6.0);
+/// In `data-jitter`s: by how much one packet's waits along its way may exceed the last one's.
+const UNEVEN_WAITS: f64 = 4.0;
 /// The usual gap moves by one part in so many toward a longer or a shorter one. It rises faster
 /// than it falls, so that a bursty flow's pauses are not taken for faults.
 const GAP_RISE: u32 = 4;
@@ -20,7 +22,7 @@ const GAP_FALL: u32 = 8;
 /// One long pause counts as at most twice the usual gap and this much more.
 const GAP_SLACK: Duration = Duration::from_millis(10);
 /// In sample intervals. Counters show no gap shorter than a sample, so where several packets have come
-/// within this, their gap is taken to be half of it. Under fading, a short silence means nothing anyway.
+/// within this, their gap is taken to be half of it.
 const DENSE_GAP: f64 = 1.25;
 /// The weight of one sample in the size of a flow's bursts.
 const BURST_GAIN: f64 = 0.25;
@@ -60,12 +62,16 @@ impl Traffic {
 
     /// When the flow counts as silent, if no packet has been counted by then.
     pub fn silent_at(&self, node: &Node) -> Option<Time> {
-        let gaps = if node.is_fading() {
-            SILENT_GAPS_UNDER_FADING
-        } else {
-            SILENT_GAPS
-        };
-        Some(self.last_packet + self.gap?.mul_f64(gaps) + node.sample_interval)
+        let loss = node
+            .chance_of_loss(self.recent_hops())
+            .clamp(IMPROBABLE, 1.0 - IMPROBABLE);
+        let gaps = IMPROBABLE.log(loss).clamp(SILENT_GAPS.0, SILENT_GAPS.1);
+        // On a slow channel, the relays' longer waits make the gaps uneven.
+        let waits = node
+            .settings
+            .data_jitter
+            .mul_f64(UNEVEN_WAITS * (slowness(node) - 1.0));
+        Some(self.last_packet + self.gap?.mul_f64(gaps) + waits + node.sample_interval)
     }
 
     pub fn start_round(&mut self) {
@@ -84,8 +90,7 @@ impl Traffic {
                 1
             };
             self.burst += (burst as f64 - self.burst) * BURST_GAIN;
-            let is_dense =
-                new > 1 && !node.is_fading() && gap <= node.sample_interval.mul_f64(DENSE_GAP);
+            let is_dense = new > 1 && gap <= node.sample_interval.mul_f64(DENSE_GAP);
             let gap = if is_dense { gap / 2 } else { gap };
             let old = self.gap.unwrap_or(gap);
             self.gap = Some(if gap > old {

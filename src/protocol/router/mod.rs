@@ -35,10 +35,10 @@ impl Router {
             Event::InterfaceUp { address, .. } | Event::Membership { group: address, .. } => {
                 Family::of(*address)
             }
-            Event::InterfaceDown { family, .. } => *family,
-            Event::Datagram { from: link, .. } | Event::LinkReading(link, _) => {
-                Family::of(link.address)
-            }
+            Event::InterfaceDown { family, .. } | Event::Broadcasts(_, family, _) => *family,
+            Event::Datagram { from: link, .. }
+            | Event::LinkReading(link, _)
+            | Event::Frames(link, _) => Family::of(link.address),
             Event::FlowStarted(flow) | Event::Counters(flow, _) => Family::of(flow.group),
             Event::Timer | Event::Readings(_) => {
                 return self

@@ -195,13 +195,18 @@ impl LineOfThree {
             };
             let counters = FlowCounters {
                 packets,
-                bytes: 540 * packets,
+                bytes: if value % 4 < 2 { 540 } else { 1400 } * packets,
                 last_packet: self.now,
                 enters_here: node == source,
                 hops: Vec::from_iter((node != source).then_some(hop)),
             };
             if node == source || !self.deaf[node] {
                 self.tell(node, Event::Counters(flow, &counters));
+                let totals = [packets as u32, value.into()];
+                self.tell(
+                    node,
+                    Event::Broadcasts(InterfaceId(0), self.family(), totals),
+                );
             }
         }
     }
@@ -213,6 +218,7 @@ impl LineOfThree {
             address: self.address(node + 8 * usize::from(id)),
             identity,
             mtu: MTU,
+            is_wireless: id == 0,
         };
         self.tell(node, up);
     }
@@ -263,6 +269,17 @@ impl LineOfThree {
                         self.sent.truncate(64);
                         self.in_flight.push_back((node, bytes));
                     }
+                    continue;
+                }
+                Action::CountFrames(link) => {
+                    // Totals that jump about, as those of a data path that has started afresh.
+                    let total = (self.now.0 % 1000) as u32;
+                    let frames = LinkFrames {
+                        broadcasts: [total, total / 2],
+                        unicasts_received: total,
+                        unicasts_sent: 2 * total,
+                    };
+                    self.routers[node].handle(self.now, Event::Frames(link, frames));
                     continue;
                 }
                 Action::Notice(_)

@@ -10,16 +10,20 @@ use crate::protocol::node::engine::LinkChange;
 use crate::protocol::node::hello::HelloSender;
 use crate::protocol::node::{Interface, Node};
 use crate::protocol::{
-    Action, Event, Family, Flow, FlowCounters, InterfaceId, Link, LinkReading, Settings, Snapshot,
-    Time,
+    Action, Event, Family, Flow, FlowCounters, InterfaceId, InterfaceSet, Link, LinkReading,
+    Settings, Snapshot, Time,
 };
-use crate::wire::Message;
 use crate::wire::diagnostic::Diagnostic;
 use crate::wire::rfc5444::{Envelope, Malformed, Packet};
 use crate::wire::seal::Seal;
+use crate::wire::{Message, Probe};
 
 /// The IPv6 and UDP headers, and the packet's own first octet.
 const HEADERS: usize = 49;
+/// An IPv4 header is this much shorter.
+const IPV4_SAVING: usize = 20;
+/// An IP length. A link with jumbo frames is no radio.
+const LONGEST_PROBE: usize = 2304;
 
 pub struct Stack {
     pub node: Node,
@@ -47,12 +51,14 @@ impl Stack {
                 address,
                 identity,
                 mtu,
+                is_wireless,
             } => self.set_interface(
                 id,
                 Some(Interface {
                     address,
                     identity,
                     mtu,
+                    is_wireless,
                 }),
             ),
             Event::InterfaceDown { id, .. } => self.set_interface(id, None),
@@ -76,6 +82,17 @@ impl Stack {
                 self.node.load.measure(readings.channel_busy);
             }
             Event::LinkReading(link, reading) => self.on_link_reading(link, reading),
+            Event::Frames(link, frames) => {
+                if let Some(neighbor) = self.node.neighbors.get_mut(link) {
+                    neighbor.evidence.count_frames(now, frames);
+                    (self.engine).on_link(&mut self.node, link, LinkChange::Counted);
+                }
+            }
+            Event::Broadcasts(id, _, totals) => {
+                if self.node.sent.update(now, id, totals) {
+                    self.engine.on_new_traffic(&mut self.node);
+                }
+            }
         }
         self.flush();
     }
@@ -168,14 +185,16 @@ impl Stack {
         let Some(neighbor) = self.node.neighbors.get_mut(link) else {
             return;
         };
-        let prediction = &self.node.settings.prediction;
         neighbor.reading = reading;
         if let Some(signal) = reading.signal {
-            (neighbor.signal).record(self.node.now, signal, prediction.window);
+            (neighbor.signal).record(self.node.now, signal, self.node.settings.prediction.window);
+            self.node.neighbors.radio.note_signal(self.node.now, signal);
+        }
+        if reading != LinkReading::default() {
+            self.node.has_readings.0 |= InterfaceSet::from_iter([link.interface]).0;
         }
         if let Some(rate) = reading.bit_rate {
-            let edge = f64::from(prediction.threshold.0);
-            let margin = reading.signal.map(|signal| f64::from(signal.0) - edge);
+            let margin = (self.node.estimate(link)).and_then(|link| self.node.rate_margin(link));
             self.node.neighbors.rates.note(rate.as_f64() / 1e6, margin);
         }
         if reading.signal.is_some() {
@@ -241,10 +260,15 @@ impl Stack {
         } else {
             None
         };
-        match node
-            .neighbors
-            .heard(from, node.now, hello, node.settings.limits.neighbors)
-        {
+        let settings = &node.settings;
+        let outlasts_loss = node.has_lasting_neighbors && settings.neighbor_timeout.is_none();
+        match node.neighbors.heard(
+            from,
+            node.now,
+            hello,
+            settings.limits.neighbors,
+            outlasts_loss,
+        ) {
             None => return node.over_limit("neighbors"),
             Some(true) => self.engine.on_link(node, from, LinkChange::Found),
             Some(false) => node.check_one_way(from),
@@ -260,9 +284,17 @@ impl Stack {
                     .get_mut(from)
                     .into_iter()
                     .for_each(|neighbor| neighbor.other_protocol = false);
+                if hello.broadcasts.is_some() {
+                    node.actions.push_back(Action::CountFrames(from));
+                }
                 self.engine.on_hello(node, from, &hello);
                 if hello.starting {
                     self.engine.on_link(node, from, LinkChange::Started);
+                }
+            }
+            Message::Probe(_) => {
+                if let Some(neighbor) = node.neighbors.get_mut(from) {
+                    neighbor.evidence.hear_probe();
                 }
             }
             message => self.engine.on_message(node, from, message),
@@ -281,6 +313,35 @@ impl Stack {
                 let length = self.transmit(id, Seal::default(), &body);
                 self.node.charge_control(length);
             }
+        }
+        if let Some(length) = self.node.sent.take_probe() {
+            self.send_probe(length as usize);
+        }
+    }
+
+    /// It goes alone, so that nothing else is lost with it.
+    fn send_probe(&mut self, ip_length: usize) {
+        for (id, interface) in self.node.interfaces.clone() {
+            let probe = |padding| {
+                Message::from(Probe {
+                    originator: interface.identity,
+                    padding,
+                })
+                .write()
+            };
+            let headers = HEADERS
+                - if interface.address.is_ipv4() {
+                    IPV4_SAVING
+                } else {
+                    0
+                };
+            let taken = headers + self.auth.overhead() + probe(0).len() + 1;
+            let padding = ip_length
+                .min(interface.mtu)
+                .min(LONGEST_PROBE)
+                .saturating_sub(taken);
+            let length = self.transmit(id, Seal::default(), &probe(padding as u16));
+            self.node.charge_control(length);
         }
     }
 

@@ -59,6 +59,8 @@ pub enum Need {
     LastingNeighbors,
     /// A Hello is sent only after a cycle in which the node has broadcast nothing else.
     SpareHellos,
+    /// Hellos tell how many frames of data were sent, so that those count toward a link's delivery.
+    CountedFrames,
     /// Every node sends Hellos, so a neighbour that has sent none is listed only while it is heard.
     HellosFromAll,
 }
@@ -83,18 +85,19 @@ impl Settings {
         use Need::*;
         let filters = |filter| self.query_filters.contains(&filter);
         let repairs = |rule| self.repair.contains(&rule);
-        let needs: [(bool, &'static [Need]); 10] = [
+        let needs: [(bool, &'static [Need]); _] = [
             (true, self.variant.engine().needs()),
             (
                 filters(Filter::Mpr),
                 &[MultipointRelays, Hellos("multipoint relays are chosen")],
             ),
-            (filters(Filter::Fuzzy), &[Readings]),
+            (filters(Filter::Fuzzy), &[Readings, CountedFrames]),
             (
                 self.upstream == Upstream::Stable,
                 &[Paths, Hellos("stability is measured"), SpareHellos],
             ),
             (self.upstream == Upstream::Cheapest, &[Paths]),
+            (self.has_backbone(), &[CountedFrames]),
             (repairs(RepairRule::Prediction), &[Readings]),
             (
                 repairs(RepairRule::TopologyChange),
@@ -107,7 +110,12 @@ impl Settings {
             ),
             (
                 self.keeps_branches(),
-                &[Readings, LastingNeighbors, Hellos("links are rated")],
+                &[
+                    Readings,
+                    LastingNeighbors,
+                    CountedFrames,
+                    Hellos("links are rated"),
+                ],
             ),
         ];
         let on = needs.into_iter().filter(|(is_on, _)| *is_on);

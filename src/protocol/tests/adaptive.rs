@@ -103,9 +103,12 @@ fn the_old_upstream_goes_on_while_the_new_one_is_slow_to_answer() {
     net.join(3);
     let mut sent = net.stream(&[0], ms(8000));
     let old = net.upstream(3, 0);
-    read_signal(&mut net, old, 3, -82);
     for elapsed in 0.. {
-        assert!(elapsed < 2000, "there was no handover");
+        assert!(elapsed < 6000, "there was no handover");
+        if elapsed % 500 == 0 {
+            read_signal(&mut net, 3 - old, 3, -60);
+            read_signal(&mut net, old, 3, -68 - (elapsed / 500) as i8);
+        }
         if net.upstream(3, 0) != old {
             break;
         }

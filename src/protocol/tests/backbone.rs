@@ -171,6 +171,20 @@ fn a_flow_moves_to_a_tree_and_back_and_loses_nothing() {
 }
 
 #[test]
+fn a_flow_stays_on_the_backbone_for_as_long_as_any_node_is_slow_to_join_its_tree() {
+    for slow in 1..30 {
+        let mut net = settled(Net::line(30, ADAPTIVE), &[1, 29]);
+        net.stall(slow);
+        let mut sent = net.stream(&[0], ms(2500));
+        assert_eq!(net.reason(0, 0), Reason::TreeForming);
+        net.resume();
+        sent += net.stream(&[0], ms(2500));
+        assert!((0..30).all(|node| net.reason(node, 0) == Reason::TreePays));
+        assert_eq!(net.hosts[29].received, sent, "node {slow}");
+    }
+}
+
+#[test]
 fn packets_that_an_upstream_spared_on_the_backbone_do_not_count_as_lost() {
     for seed in 0..8 {
         let diamond = [(0, 1), (0, 2), (1, 3), (2, 3)];
@@ -304,9 +318,11 @@ fn a_flow_too_heavy_for_the_backbone_is_held_for_its_tree_and_gets_no_detour() {
                 net.run(ms(gap));
             }
         };
+        net.stall(3);
         stream(&mut net, 300);
         let gate = net.hosts[0].flows.get(&flow(0)).map(|rule| rule.gate);
         assert_eq!(gate == Some(Gate::Hold), is_heavy);
+        net.resume();
         stream(&mut net, 3700);
         assert_eq!(net.hosts[3].received as u64, 4000 / gap);
         let upstream = net.upstream(3, 0);

@@ -64,6 +64,8 @@ pub struct Host {
     pub received: usize,
     counters: BTreeMap<Flow, FlowCounters>,
     held: BTreeMap<Flow, usize>,
+    frames: BTreeMap<Link, LinkFrames>,
+    broadcasts: u32,
 }
 
 impl Host {
@@ -153,6 +155,8 @@ impl Net {
             received: 0,
             counters,
             held,
+            frames: BTreeMap::new(),
+            broadcasts: 0,
         };
         if node == self.hosts.len() {
             self.hosts.push(host)
@@ -166,6 +170,7 @@ impl Net {
                 address: address(node),
                 identity: address(node),
                 mtu: 1500,
+                is_wireless: true,
             },
         );
     }
@@ -173,7 +178,7 @@ impl Net {
     pub fn tell(&mut self, node: usize, event: Event) {
         self.hosts[node].router.handle(self.now, event);
         let host = &mut self.hosts[node];
-        let mut opened = Vec::new();
+        let (mut opened, mut counted) = (Vec::new(), Vec::new());
         while let Some(action) = host.router.poll_action() {
             match action {
                 Action::Send { bytes, .. } => {
@@ -198,9 +203,15 @@ impl Net {
                 }
                 Action::ForwardOthers(_, rule) => host.others = rule,
                 Action::Backbone(_, table) => host.backbone = table,
+                Action::CountFrames(link) => {
+                    counted.push((link, *host.frames.entry(link).or_default()))
+                }
                 Action::Diagnostic(..) | Action::RivalSource(_) => {}
                 Action::Notice(notice) => host.notices.push(notice),
             }
+        }
+        for (link, frames) in counted {
+            self.tell(node, Event::Frames(link, frames));
         }
         for (flow, count) in opened {
             (0..count).for_each(|_| self.spread(node, flow));
@@ -339,10 +350,16 @@ impl Net {
                 continue;
             }
             host.data_frames += rule.unicast.len().max(1);
+            self.count_sent(sender, &rule.unicast);
             let mut hearers = self.hearers(sender);
             hearers.retain(|&node| rule.unicast.is_empty() || rule.unicast.contains(&link(node)));
             for node in hearers {
                 let is_first = address(node) != flow.source && !seen.contains_key(&node);
+                let frames = self.hosts[node].frames.entry(link(sender)).or_default();
+                match rule.unicast.iter().filter(|to| **to == link(node)).count() {
+                    0 => frames.broadcasts[0] += 1,
+                    copies => frames.unicasts_received += copies as u32,
+                }
                 let known = self.hosts[node].sender(sender).copied();
                 let reach = known
                     .filter(|_| rule.unicast.is_empty())
@@ -359,6 +376,18 @@ impl Net {
                     );
                 }
             }
+        }
+    }
+
+    fn count_sent(&mut self, node: usize, unicast: &[Link]) {
+        let host = &mut self.hosts[node];
+        for to in unicast {
+            host.frames.entry(*to).or_default().unicasts_sent += 1;
+        }
+        host.broadcasts += u32::from(unicast.is_empty());
+        let totals = [host.broadcasts, 0];
+        if self.is_running(node) {
+            self.tell(node, Event::Broadcasts(WLAN, Family::V4, totals));
         }
     }
 

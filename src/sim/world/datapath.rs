@@ -5,7 +5,8 @@ use rand::RngExt;
 use super::World;
 use super::agenda::Step;
 use super::flow_state::{FlowState, RateCap};
-use super::packet::{Packet, RADIO, node_of};
+use super::frame_counts::FrameCounts;
+use super::packet::{Packet, RADIO, link, node_of};
 use super::second_look::Arrival;
 use super::traffic::Traffic;
 use crate::protocol::{Backbone, Event, Family, Forwarding, Gate, InterfaceSet};
@@ -20,6 +21,7 @@ pub struct DataPath {
     /// The budget of all flows on the backbone is spent until then.
     pub budget_spent: Nanos,
     pub has_relayed: bool,
+    pub frames: FrameCounts,
 }
 
 #[derive(Default, Clone)]
@@ -37,6 +39,7 @@ impl DataPath {
             backbones: Default::default(),
             budget_spent: 0,
             has_relayed: false,
+            frames: FrameCounts::default(),
         }
     }
 
@@ -140,6 +143,8 @@ impl World<'_> {
 
     pub(super) fn receive_data(&mut self, node: NodeId, packet: Packet, arrival: Arrival) {
         let flow = self.traffic.flow_of(packet);
+        let from = link(arrival.sender, self.family_of(flow));
+        (self.paths[node].frames).note_received(from, packet, arrival.is_unicast);
         let is_echo = self.traffic.flows[flow].source == node;
         let state = self.paths[node].flow(flow);
         state.hops.count_copy(arrival.sender, self.now);

@@ -53,6 +53,8 @@ impl Body {
 
 impl World<'_> {
     pub(super) fn queue_data(&mut self, node: NodeId, packet: Packet, to: Option<NodeId>) {
+        let family = self.family_of(self.traffic.flow_of(packet));
+        (self.paths[node].frames).note_sent(family, to.map(|to| link(to, family)), packet);
         self.queue(node, Body::Data(packet), to);
     }
 

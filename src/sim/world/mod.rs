@@ -8,6 +8,7 @@ mod agenda;
 mod datapath;
 mod flow_state;
 mod frame;
+mod frame_counts;
 mod host;
 mod ns3;
 mod packet;

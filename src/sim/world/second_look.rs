@@ -24,7 +24,7 @@ pub struct Arrival {
 }
 
 impl World<'_> {
-    fn family_of(&self, flow: usize) -> Family {
+    pub(super) fn family_of(&self, flow: usize) -> Family {
         Family::of(self.traffic.flows[flow].flow.group)
     }
 

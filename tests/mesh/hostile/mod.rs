@@ -11,7 +11,7 @@ use netns_testbed::{
 };
 
 use self::forge::Forger;
-use crate::probe::{PATIENT_SOURCE, Wire, expect_all, join, total};
+use crate::probe::{Wire, expect_all, join, total};
 use crate::support;
 
 const DEFAULT_COUNT: u64 = 100_000;
@@ -28,7 +28,6 @@ fn start(keyed: bool) -> Result<Mesh> {
         .with_link(Link::one_way(0, 3))
         .with_link(Link::one_way(2, 3));
     let mesh = support::build(topology)?;
-    mesh.configure(PATIENT_SOURCE)?;
     if keyed {
         mesh.make_key("mesh.key")?;
         mesh.configure("auth.key-files = ['mesh.key']")?;

@@ -62,7 +62,7 @@ mod vm {
 
     use super::machine::Machine;
     use super::*;
-    use crate::probe::{PATIENT_SOURCE, expect_all, group, join};
+    use crate::probe::{expect_all, group, join};
     use crate::support;
 
     fn forwards(mesh: &Mesh, relay: &Machine, group: std::net::IpAddr) -> Result {
@@ -93,7 +93,6 @@ mod vm {
     fn the_installed_service_forwards_reloads_and_outlives_a_kill() -> Result {
         require!(Need::MulticastRouting, Need::File("/lib/systemd/systemd"));
         let mesh = support::build(Topology::line(3))?;
-        mesh.configure(PATIENT_SOURCE)?;
         let relay = Machine::boot(mesh.node(1))?;
         relay.run("dpkg -i odmrpd_*.deb; systemctl enable --now odmrpd")?;
         assert_confined(&relay)?;

@@ -156,7 +156,7 @@ fn firewalls_and_switches_that_drop_beacons(settings: &str) -> Result {
 
 #[test]
 fn a_gateway_of_the_first_release_that_hears_no_beacons_is_left_to_serve_and_named() -> Result {
-    let program = older_program();
+    let program = older_program(crate::older::FIRST_RELEASE);
     require!(Need::File(&program.to_string_lossy()));
     let mesh = support::build(fork().with_lan(Lan::new(&[2, 3], 1)))?;
     let (new, old) = (mesh.node(2), mesh.node(3));

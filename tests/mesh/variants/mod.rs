@@ -12,7 +12,7 @@ use netns_testbed::{
 };
 use serde_json::Value;
 
-use crate::probe::{PATIENT_SOURCE, entry, expect_all, join, total, wait_two_way};
+use crate::probe::{LONG_FIRST_WAIT, entry, expect_all, join, total, wait_two_way};
 use crate::support;
 
 /// Packets a second.
@@ -24,7 +24,7 @@ const TOLERANT: &str = "ack-timeout = '500ms'\nhello-interval = '500ms'\nneighbo
 fn build(topology: Topology, variant: &str, settings: &str) -> Result<Mesh> {
     let mesh = support::build(topology)?;
     mesh.configure(&format!(
-        "variant = '{variant}'\n{PATIENT_SOURCE}{TOLERANT}"
+        "variant = '{variant}'\n{LONG_FIRST_WAIT}{TOLERANT}"
     ))?;
     mesh.configure(settings)?;
     Ok(mesh)

@@ -7,7 +7,6 @@
 
 use std::time::Duration;
 
-use super::backbone::links;
 use super::flow::{Stage, Tree};
 use super::{Adaptive, Timer};
 use crate::protocol::node::Node;
@@ -63,14 +62,16 @@ impl Adaptive {
         let Some(state) = self.flows.get_mut(&flow) else {
             return;
         };
-        // Under fading no link is relied on alone.
-        if state.stage(node, Tree::of(&self.mesh, flow).as_ref()) == Stage::Tree || node.is_fading()
-        {
+        if state.stage(node, Tree::of(&self.mesh, flow).as_ref()) == Stage::Tree {
             return;
         }
         let suspects: Vec<Link> = state.traffic.recent_hops().collect();
+        // A lossy link is not relied on alone, and its silence may be chance.
+        if !suspects.iter().any(|link| node.is_sound(*link)) {
+            return;
+        }
         let has_readings = |link: &Link| {
-            (node.neighbors.get(*link)).is_some_and(|one| one.signal.last().is_some())
+            (node.neighbors.get(*link)).is_some_and(|one| one.signal.mean().is_some())
         };
         if state.traffic.gap.is_some_and(|gap| gap <= FAST_GAP) {
             (state.watch.suspects, state.watch.since) = (suspects.clone(), node.now);
@@ -120,9 +121,8 @@ impl Adaptive {
         let has_just_stopped = traffic.gap.is_some_and(|gap| gap <= FAST_GAP)
             && (traffic.silent_at(node)).is_some_and(|at| (at..at + DURATION).contains(&node.now));
         // Where frames are lost anyway, the link is most likely still there, and a detour would only add load.
-        let is_lossy = node.is_fading()
-            || node.is_busy_besides(&traffic.load)
-            || links::is_lossy(node, upstream);
+        let is_lossy = node.busyness_besides(&traffic.load) > 1.0
+            || upstream.is_some_and(|link| node.estimate(link).is_some() && !node.is_sound(link));
         if has_just_stopped && !is_lossy {
             self.ask_for_detour(node, flow, upstream.as_slice());
         }
@@ -168,7 +168,7 @@ impl Adaptive {
     /// A node passes on only what is news to it, so many that ask together cost one flood.
     pub(super) fn on_detour(&mut self, node: &mut Node, from: Link, detour: Detour) {
         let (flow, duration) = (Flow::of(&detour.session), detour.duration.min(LONGEST));
-        let originator = Tree::of(&self.mesh, flow).map(|tree| tree.originator);
+        let originator = Tree::of(&self.mesh, flow).map(|tree| tree.session.originator);
         let has_route = originator.is_some();
         if detour.lacks_route {
             self.mesh.introduce(node, flow, from);

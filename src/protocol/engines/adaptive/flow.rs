@@ -4,9 +4,11 @@ use std::net::IpAddr;
 use std::ops::Deref;
 use std::time::Duration;
 
-use super::backbone::{links, senders};
+use super::backbone::planner::Planner;
+use super::backbone::senders;
 use super::detours::Watch;
 use super::promotion::Account;
+use super::transition::Transition;
 use super::tree::Branches;
 use super::{Adaptive, Timer};
 use crate::protocol::engines::odmrp::{Mesh, TreeState};
@@ -18,12 +20,10 @@ use crate::protocol::{Flow, Forwarding, Gate, InterfaceSet, NeighborSet, Reason,
 /// A node counts on a tree for this many of the source's intervals after a query, and for the time
 /// that a query takes to spread. If no other has come by then, the backbone is the safe way.
 const LEASE: f64 = 1.25;
-/// A relay of a tree starts to use it this part of `first-packet-wait` early. It heard the query after
-/// the source sent it, and the source's held packets must not meet the backbone's budget here.
-const RELAY_LEAD: f64 = 0.2;
-/// The source of a heavy flow holds its packets for the tree. The other nodes leave the backbone this
-/// part of `first-packet-wait` after they hear of that, which lets the packets on their way arrive.
-const HEAVY_LAG: f64 = 0.2;
+/// A flow that the backbone cannot carry waits for its tree to be ready for no more than this many
+/// `first-packet-wait`s, and only until this part of `limits.held-packets` is held.
+const LONGEST_HOLD: u32 = 4;
+const FULLEST_HOLD: f64 = 0.75;
 /// A new flow goes to every neighbour for this long, since any of them may have only just joined.
 const NEW_FLOW: Duration = Duration::from_millis(300);
 /// It stops sooner once its packets add up to this many µs of broadcasts. A fast flow would otherwise
@@ -70,8 +70,7 @@ pub struct FlowState {
     pub enters_here: bool,
     /// When its packets were first counted.
     pub began_at: Option<Time>,
-    /// When a query came after a time without a tree.
-    tree_since: Option<Time>,
+    pub transition: Option<Transition>,
     pub detour_until: Time,
     /// The originator of a tree that is forgotten when the detour ends.
     pub ending: Option<IpAddr>,
@@ -79,14 +78,18 @@ pub struct FlowState {
     /// This and the rest are for the source.
     pub account: Account,
     pub has_own_tree: bool,
+    /// It takes much of the backbone, and a tree could take less.
+    pub is_crowding: bool,
     /// It has gone over its budget, and has no tree yet.
     pub is_capped: bool,
     pub held_at: Time,
+    /// Its total of packets when they began to be held for its tree.
+    pub held_from: Option<u64>,
 }
 
 impl FlowState {
-    /// When this node starts and stops relying on `tree`.
-    fn span_of(&self, node: &Node, tree: &Tree) -> Option<[Time; 2]> {
+    /// When this node stops relying on `tree`, unless another query comes. The source never does.
+    fn lease_end(node: &Node, tree: &Tree) -> Option<Time> {
         let (interval, wait) = (
             node.settings.refresh_interval,
             node.settings.first_packet_wait,
@@ -94,51 +97,69 @@ impl FlowState {
         let intervals = (node.settings.membership_time(interval)).div_duration_f64(interval);
         // Over a lossy link, a query that has not come was most likely lost. For a heavy flow the
         // backbone is no safe way.
-        let lease = match tree.is_heavy || links::is_lossy(node, tree.asked) {
+        let lease = match tree.is_heavy || tree.asked.is_some_and(|link| !node.is_sound(link)) {
             true => tree.membership_time,
             false => tree.membership_time.mul_f64(LEASE / intervals) + wait,
         };
-        let lead = if tree.rule.is_some() { RELAY_LEAD } else { 0.0 };
-        let mut start = self.tree_since? + wait.mul_f64(1.0 - lead);
-        if tree.is_heavy {
-            start = start.min(tree.heard_at + wait.mul_f64(HEAVY_LAG));
-        }
-        Some([start, tree.heard_at + lease])
+        tree.is_released.is_none().then_some(tree.heard_at + lease)
     }
 
     fn follow(&mut self, node: &Node, tree: Option<&Tree>) {
-        if let Some(tree) = tree {
-            self.tree_since.get_or_insert(tree.heard_at);
+        let Some(tree) =
+            tree.filter(|tree| Self::lease_end(node, tree).is_none_or(|end| node.now < end))
+        else {
+            (self.transition, self.held_from) = (None, None);
+            return;
+        };
+        Transition::of(&mut self.transition, tree, node.now);
+        if tree.is_heavy && tree.is_released.is_some() {
+            self.held_from.get_or_insert(self.traffic.packets);
         }
-        let span = tree.and_then(|tree| self.span_of(node, tree));
-        if span.is_none_or(|[_, end]| node.now >= end) {
-            self.tree_since = None;
+    }
+
+    fn hold_end(&self, node: &Node) -> Option<Time> {
+        Some(self.transition.as_ref()?.since + LONGEST_HOLD * node.settings.first_packet_wait)
+    }
+
+    /// Whether a flow that the backbone cannot carry takes its tree before that is ready.
+    fn cannot_wait(&self, node: &Node, tree: &Tree) -> bool {
+        let is_late = self.hold_end(node).is_some_and(|end| node.now >= end);
+        match self.held_from {
+            Some(from) => {
+                let held = self.traffic.packets.saturating_sub(from) as f64;
+                is_late || held >= FULLEST_HOLD * node.settings.limits.held_packets as f64
+            }
+            None => tree.is_heavy && (is_late || tree.rule.is_some() && tree.is_acknowledged),
         }
     }
 
     pub fn stage(&self, node: &Node, tree: Option<&Tree>) -> Stage {
-        let has_formed = tree.and_then(|tree| {
-            let by_time = || self.span_of(node, tree).map(|[start, _]| node.now >= start);
-            tree.is_released.or_else(by_time)
-        });
-        match has_formed {
+        match (&self.transition, tree) {
             _ if node.now < self.detour_until => Stage::Detour,
-            Some(true) => Stage::Tree,
-            Some(false) => Stage::TreeForming,
-            None => Stage::Backbone,
+            (Some(transition), Some(tree))
+                if transition.is_ready || self.cannot_wait(node, tree) =>
+            {
+                Stage::Tree
+            }
+            (Some(_), Some(_)) => Stage::TreeForming,
+            _ => Stage::Backbone,
         }
     }
 
     /// When `stage` will next change by itself, or the flow has been idle for long enough.
     fn next_change(&self, node: &Node, tree: Option<&Tree>) -> Option<Time> {
-        let span = tree.and_then(|tree| self.span_of(node, tree));
-        let idle_at = self.traffic.last_packet.max(self.held_at) + IDLE;
-        let times = span
+        let times = [
+            tree.and_then(|tree| Self::lease_end(node, tree)),
+            self.hold_end(node),
+            self.began_at.map(|at| at + NEW_FLOW),
+            Some(self.detour_until),
+            Some(self.traffic.last_packet.max(self.held_at) + IDLE),
+        ];
+        times
             .into_iter()
             .flatten()
-            .chain([self.detour_until, idle_at]);
-        let times = times.chain(self.began_at.map(|at| at + NEW_FLOW));
-        times.filter(|at| *at > node.now).min()
+            .filter(|at| *at > node.now)
+            .min()
     }
 
     pub fn is_new(&self, node: &Node) -> bool {
@@ -147,30 +168,40 @@ impl FlowState {
             && self.traffic.packets as f64 * airtime < NEW_FLOW_AIRTIME
     }
 
-    /// `None` leaves the flow to its group's rule, which serves every neighbour.
+    /// `None` leaves the flow to its group's rule.
     fn rule(
         &self,
         node: &Node,
-        stage: Stage,
+        planner: &Planner,
+        flow: Flow,
         tree: Option<&Tree>,
-        needy: NeighborSet,
     ) -> Option<Forwarding> {
         let for_everyone = Some(senders::rule(node, NeighborSet::ALL));
-        match (stage, tree) {
-            (Stage::Tree, Some(tree)) => {
-                let shut = Forwarding::broadcast(Gate::Shut, InterfaceSet::NONE, Duration::ZERO);
-                tree.rule.clone().or(Some(shut))
-            }
+        let closed = |gate| {
+            Some(Forwarding::broadcast(
+                gate,
+                InterfaceSet::NONE,
+                Duration::ZERO,
+            ))
+        };
+        match (self.stage(node, tree), tree) {
+            (Stage::Tree, Some(tree)) => tree.rule.clone().or(closed(Gate::Shut)),
+            _ if !planner.listeners.is_carried(flow, node.now) => None,
             // What is over the budget waits for the tree, and so does all of a heavy flow.
-            (_, Some(tree)) if tree.is_released == Some(false) => {
-                tree.rule.clone().filter(|_| tree.is_heavy)
+            (Stage::TreeForming, Some(tree)) if tree.is_released.is_some() => {
+                closed(Gate::Hold).filter(|_| tree.is_heavy)
             }
             (Stage::Detour, _) => for_everyone,
             // Its downstream neighbours may be neither listeners nor relays of the backbone.
             (_, Some(tree)) if tree.rule.is_some() => for_everyone,
+            (Stage::TreeForming, _) => {
+                let ready = self.transition.iter().flat_map(Transition::ready_neighbors);
+                let ready = ready.fold(NeighborSet::NONE, |set, link| set | planner.slot(link));
+                Some(senders::rule(node, !ready))
+            }
             _ if self.enters_here || self.is_capped => for_everyone.filter(|_| self.is_capped),
-            _ if self.is_new(node) => None,
-            _ => Some(senders::rule(node, needy)),
+            _ if self.is_new(node) => planner.audience.standing_rule(node, flow),
+            _ => Some(senders::rule(node, planner.audience.needy(flow))),
         }
     }
 }
@@ -180,7 +211,8 @@ impl Adaptive {
     pub(super) fn update(&mut self, node: &mut Node, flow: Flow) {
         if let Some(state) = self.flows.get_mut(&flow)
             && let Some(originator) = state.ending.take_if(|_| state.detour_until <= node.now)
-            && (Tree::of(&self.mesh, flow)).is_some_and(|tree| tree.originator == originator)
+            && (Tree::of(&self.mesh, flow))
+                .is_some_and(|tree| tree.session.originator == originator)
         {
             self.mesh.forget(node, flow);
         }
@@ -189,7 +221,11 @@ impl Adaptive {
             self.state_of(node, flow);
         }
         let Some(state) = self.flows.get_mut(&flow) else {
-            return node.forward(flow, tree.and_then(|tree| tree.route.rule));
+            let rule = tree.and_then(|tree| tree.route.rule);
+            return node.forward(
+                flow,
+                rule.or_else(|| self.planner.audience.standing_rule(node, flow)),
+            );
         };
         let tree = tree.as_ref();
         state.follow(node, tree);
@@ -199,20 +235,24 @@ impl Adaptive {
             None => {
                 self.flows.remove(&flow);
                 self.timers.cancel_all(flow);
-                return node.forward(flow, None);
+                return node.forward(flow, self.planner.audience.standing_rule(node, flow));
             }
         }
         if !self.planner.is_carrying() {
             return node.forward(flow, tree.and_then(|tree| tree.rule.clone()));
         }
+        if let Some(tree) = tree {
+            self.follow_transition(node, flow, tree);
+        }
+        let Some(state) = self.flows.get(&flow) else {
+            return;
+        };
         let stage = state.stage(node, tree);
-        let is_wanted = self.planner.listeners.is_carried(flow.group, node.now);
-        node.forward(
-            flow,
-            state
-                .rule(node, stage, tree, self.planner.needy(flow.group))
-                .filter(|_| is_wanted || stage == Stage::Tree),
-        );
+        if stage == Stage::Tree && tree.is_some_and(|tree| tree.is_released == Some(false)) {
+            // That brings the flow here again.
+            return self.mesh.release(node, flow);
+        }
+        node.forward(flow, state.rule(node, &self.planner, flow, tree));
         if let Some(tree) = tree.filter(|tree| stage == Stage::Tree && tree.is_broken) {
             self.on_tree_broken(node, flow, tree.asked);
         }
@@ -221,7 +261,7 @@ impl Adaptive {
     pub(super) fn reason(&self, node: &Node, flow: Flow, state: &FlowState) -> Reason {
         match state.stage(node, Tree::of(&self.mesh, flow).as_ref()) {
             _ if !self.planner.is_carrying() => Reason::OlderNodes,
-            _ if !self.planner.listeners.is_carried(flow.group, node.now) => Reason::Unwanted,
+            _ if !self.planner.listeners.is_carried(flow, node.now) => Reason::Unwanted,
             Stage::Backbone if state.enters_here => state.why_no_tree(node),
             Stage::Backbone => Reason::NoTree,
             Stage::TreeForming => Reason::TreeForming,

@@ -8,6 +8,7 @@ mod detours;
 mod flow;
 mod promotion;
 mod source;
+mod transition;
 pub mod tree;
 
 use std::collections::BTreeMap;
@@ -19,10 +20,10 @@ use crate::protocol::node::engine::{Engine, HelloExtras, LinkChange};
 use crate::protocol::node::timers::Timers;
 use crate::protocol::{Flow, FlowCounters, Link, Snapshot, Time};
 use crate::wire::{Hello, JoinQuery, Message};
-use backbone::listeners;
 use backbone::planner::Planner;
 use backbone::roll_call::{self, RollCall, is_roll_call};
-use flow::{FlowState, Stage, Tree};
+use flow::{FlowState, Tree};
+use transition::Word;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
@@ -32,6 +33,8 @@ enum Timer {
     Silence,
     /// Half a detour has passed, and shows whether a link is gone.
     Verdict,
+    /// Neighbours have yet to say that they are ready for the flow's tree.
+    Ask,
 }
 
 pub struct Adaptive {
@@ -39,6 +42,8 @@ pub struct Adaptive {
     planner: Planner,
     roll_call: RollCall,
     flows: BTreeMap<Flow, FlowState>,
+    /// Flows that have a rule because a listener has named their source, though they may never send.
+    named: Vec<Flow>,
     timers: Timers<(Flow, Timer)>,
     /// Flows whose rules may have to change.
     touched: Vec<Flow>,
@@ -51,6 +56,7 @@ impl Adaptive {
             planner: Planner::default(),
             roll_call: RollCall::default(),
             flows: BTreeMap::new(),
+            named: Vec::new(),
             timers: Timers::default(),
             touched: Vec::new(),
         }
@@ -59,7 +65,7 @@ impl Adaptive {
     /// Withdraws the backbone, and gives the trees to run by themselves.
     pub fn stop(mut self, node: &mut Node) -> Mesh {
         self.planner.withdraw(node);
-        for flow in self.flows.into_keys() {
+        for flow in self.flows.into_keys().chain(self.named) {
             node.forward(flow, self.mesh.tree(flow).and_then(|tree| tree.rule));
         }
         self.mesh
@@ -79,7 +85,7 @@ impl Adaptive {
     }
 
     fn on_query(&mut self, node: &mut Node, from: Link, query: JoinQuery) {
-        if roll_call::betrays_older_node(node, &query)
+        if roll_call::betrays_older_node(&query)
             && let Some(neighbor) = node
                 .neighbors
                 .get_mut(from)
@@ -88,23 +94,13 @@ impl Adaptive {
         {
             self.planner.plan_now();
         }
-        if is_roll_call(node, &query) {
+        if is_roll_call(&query) {
             self.roll_call.pass_on(node, &query);
         } else if !self.end_if_orphaned(node, &query.session) {
+            let (flow, word) = (Flow::of(&query.session), Word::of_copy(node, &query));
             self.mesh.on_message(node, from, query.into());
+            self.note_copy(node, flow, from, word);
         }
-    }
-
-    /// Whether slow flows on the backbone share the mesh with a tree.
-    fn is_mixed(&self) -> bool {
-        self.mesh.routes() > 0
-            && (self.flows.iter())
-                .any(|(flow, state)| state.is_slow() && self.mesh.tree(*flow).is_none())
-    }
-
-    fn tell_membership(&mut self, node: &Node, group: IpAddr) {
-        let listens = node.members.contains_key(&group) && node.routes_group(group);
-        self.planner.listeners.set_own(group, listens, node.now);
     }
 }
 
@@ -114,7 +110,10 @@ impl Engine for Adaptive {
             Message::Detour(detour) if self.planner.is_carrying() => {
                 self.on_detour(node, from, detour)
             }
-            Message::Detour(_) => {}
+            Message::Readiness(word) if self.planner.is_carrying() => {
+                self.on_readiness(node, from, &word)
+            }
+            Message::Detour(_) | Message::Readiness(_) => {}
             Message::JoinQuery(query) => self.on_query(node, from, query),
             Message::JoinReply(reply) if self.end_if_orphaned(node, &reply.session) => {}
             Message::RouteError(error) => {
@@ -134,7 +133,11 @@ impl Engine for Adaptive {
     }
 
     fn prepare_hello(&mut self, node: &mut Node) -> HelloExtras {
-        self.planner.prepare_hello(node, self.is_mixed())
+        self.planner.prepare_hello(node)
+    }
+
+    fn on_new_traffic(&mut self, node: &mut Node) {
+        self.planner.quicken_hellos(node);
     }
 
     fn on_timer(&mut self, node: &mut Node) {
@@ -144,6 +147,7 @@ impl Engine for Adaptive {
                 Timer::Change => self.touched.push(flow),
                 Timer::Silence if self.planner.is_carrying() => self.on_silence(node, flow),
                 Timer::Silence => {}
+                Timer::Ask => self.ask_for_readiness(node, flow),
                 Timer::Verdict => self.judge_suspects(node, flow),
             }
         }
@@ -171,7 +175,6 @@ impl Engine for Adaptive {
         let Some(state) = self.state_of(node, flow) else {
             return;
         };
-        let is_on_backbone = is_carrying && state.stage(node, tree.as_ref()) != Stage::Tree;
         state.enters_here = counters.enters_here;
         let was_new = state.is_new(node);
         let Some(new) = state.traffic.update(node, counters) else {
@@ -183,8 +186,6 @@ impl Engine for Adaptive {
         }
         if tree.is_none() {
             node.load.count(node.now, new.airtime);
-        } else if is_on_backbone {
-            self.mesh.excuse_upstream(flow);
         }
         if self.planner.listeners.note_traffic(flow.group, node.now) {
             self.planner.plan_soon();
@@ -201,27 +202,33 @@ impl Engine for Adaptive {
 
     fn on_membership(&mut self, node: &mut Node, group: IpAddr) {
         self.mesh.on_membership(node, group);
-        self.tell_membership(node, group);
+        self.planner.on_membership(node, group);
     }
 
     fn on_link(&mut self, node: &mut Node, link: Link, change: LinkChange) {
         self.mesh.on_link(node, link, change);
-        if matches!(change, LinkChange::Found | LinkChange::Lost) {
-            self.planner.on_topology_change();
+        match change {
+            LinkChange::Found | LinkChange::Lost => self.planner.on_topology_change(node),
+            LinkChange::Counted => self.planner.on_counted(node, link),
+            LinkChange::Started | LinkChange::Signal => {}
         }
     }
 
     fn on_settings(&mut self, node: &mut Node) {
         self.mesh.on_settings(node);
         for group in node.members.keys() {
-            self.tell_membership(node, *group);
+            self.planner.on_membership(node, *group);
         }
         self.planner.plan_now();
     }
 
     fn settle(&mut self, node: &mut Node) {
         if self.planner.settle(node) {
-            self.touched.extend(self.flows.keys());
+            let named = Vec::from_iter(self.planner.audience.named_flows());
+            self.touched
+                .extend(std::mem::replace(&mut self.named, named));
+            self.touched
+                .extend(self.named.iter().chain(self.flows.keys()));
         }
         loop {
             self.touched.append(&mut self.mesh.take_touched());
@@ -240,13 +247,11 @@ impl Engine for Adaptive {
     fn describe(&self, node: &Node, snapshot: &mut Snapshot) {
         self.mesh.describe(node, snapshot);
         snapshot.is_relay |= self.planner.is_relay();
-        for neighbor in &mut snapshot.neighbors {
-            neighbor.groups.retain(|group| !listeners::is_fact(*group));
-        }
         let listeners = &self.planner.listeners;
         (snapshot.listened).extend(
             listeners
                 .groups()
+                .into_iter()
                 .map(|group| (group, listeners.is_wanted(group))),
         );
         for (flow, state) in &self.flows {

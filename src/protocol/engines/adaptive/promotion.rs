@@ -9,12 +9,12 @@ use std::time::Duration;
 
 use crate::protocol::Time;
 use crate::protocol::node::Node;
-use crate::protocol::node::airtime::broadcast_airtime;
+use crate::protocol::node::airtime::{broadcast_airtime, slowness};
 
 /// The IP length of a usual query. Costs are counted in floods of one.
 const QUERY_LENGTH: u64 = 110;
-/// In floods: the first query with its replies, and the query that a break brings.
-const BUILDING_COST: f64 = 2.0;
+/// In floods: the first query with its replies and the words of readiness, and the query that a break brings.
+const BUILDING_COST: f64 = 3.0;
 const BREAK_COST: f64 = 1.0;
 /// In floods a second: a query every 8 s, and as much again for replies and handovers.
 const UPKEEP: f64 = 0.25;
@@ -31,8 +31,6 @@ const LINKS_PER_LISTENER: f64 = 0.6;
 /// broadcast's time.
 const LINK_OVERHEAD: f64 = 120.0;
 const LINK_AIRTIME: f64 = 0.17;
-/// Under fading a tree is of broadcasts: this many for each node, and one more for each listener.
-const FADING_TREE_RELAYS: f64 = 0.1;
 
 /// A tree is given up when it is this many breaks behind. It catches up by one in `MENDING_TIME`.
 const MAX_UNMENDED: u32 = 5;
@@ -61,16 +59,16 @@ fn flood(node: &Node) -> f64 {
     broadcast_airtime(node, QUERY_LENGTH)
 }
 
-/// What a tree saves a node on one packet of `size`, if `share` of the nodes listen.
-pub fn saving(node: &Node, size: u64, share: f64) -> f64 {
+/// What a tree saves a node on one packet of `size`, if `share` of the nodes listen and links have
+/// this `delivery`.
+pub fn saving(node: &Node, size: u64, share: f64, delivery: f64) -> f64 {
     let broadcast = broadcast_airtime(node, size);
-    let on_tree = if node.is_fading() {
-        (FADING_TREE_RELAYS + share) * broadcast
-    } else {
-        let link = LINK_OVERHEAD + LINK_AIRTIME * broadcast / node.neighbors.rates.speedup();
-        (TREE_LINKS + LINKS_PER_LISTENER * share) * link
-    };
-    BACKBONE_RELAYS * broadcast - on_tree
+    let link =
+        LINK_OVERHEAD * slowness(node) + LINK_AIRTIME * broadcast / node.neighbors.rates.speedup();
+    let tree = (TREE_LINKS + LINKS_PER_LISTENER * share) * link;
+    // On lossy links more nodes relay on the backbone. A tree's frames need retries, at slower rates, and
+    // its branches need helpers.
+    BACKBONE_RELAYS * broadcast / delivery - tree / delivery.powi(3)
 }
 
 impl Account {

@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use super::backbone::links;
 use super::backbone::planner::FLOW_PART;
-use super::flow::{FlowState, Tree};
+use super::flow::{FlowState, Stage, Tree};
 use super::tree::Branches;
 use super::{Adaptive, promotion};
 use crate::protocol::node::Node;
@@ -13,7 +12,7 @@ use crate::protocol::{Flow, Reason};
 use crate::wire::Session;
 
 /// A flow that takes this part of `backbone-share` would crowd the other flows on the backbone, so it
-/// gets a tree whatever that saves.
+/// gets a tree however little that saves.
 const CROWDING: f64 = 0.15;
 /// One that takes this part would be over its budget there, so it keeps even a tree that breaks.
 const NEAR_BUDGET: f64 = 0.6;
@@ -27,12 +26,17 @@ const MOVING_DRIFT: f64 = 0.1;
 const SLOW_GAP: Duration = Duration::from_millis(750);
 
 impl FlowState {
-    pub fn is_slow(&self) -> bool {
+    fn is_slow(&self) -> bool {
         (self.traffic.gap).is_none_or(|gap| gap > SLOW_GAP)
     }
 
     fn is_too_slow(&self, node: &Node) -> bool {
-        self.is_slow() && links::drift(node).is_some_and(|drift| drift > MOVING_DRIFT)
+        self.is_slow()
+            && node
+                .neighbors
+                .radio
+                .drift
+                .is_some_and(|drift| drift > MOVING_DRIFT)
     }
 
     fn takes_more_than(&self, node: &Node, part: f64) -> bool {
@@ -48,14 +52,15 @@ impl FlowState {
 
     fn wants_tree(&self, node: &Node) -> bool {
         self.is_capped
-            || self.takes_more_than(node, CROWDING)
+            || self.is_crowding
             || self.account.affords_tree(node) && !self.is_too_slow(node)
     }
 
     fn should_end_tree(&self, node: &Node) -> bool {
         self.account.is_in_trouble(node) && !self.takes_more_than(node, NEAR_BUDGET)
             || (self.account.is_empty() || self.is_too_slow(node))
-                && !self.takes_more_than(node, CROWDING)
+                && !self.is_crowding
+                && !self.takes_more_than(node, NEAR_BUDGET)
     }
 
     /// At the source of a flow that has no tree.
@@ -75,20 +80,22 @@ impl FlowState {
 impl Adaptive {
     /// So many `new` packets of a flow have entered the mesh here.
     pub(super) fn weigh_tree(&mut self, node: &mut Node, flow: Flow, new: u64) {
-        let is_wanted = self.planner.listeners.is_carried(flow.group, node.now);
-        let share = self.planner.listening_share(flow.group);
+        let is_wanted = self.planner.listeners.is_carried(flow, node.now);
+        let share = self.planner.audience.listening_share(flow);
         let Some(state) = self.flows.get_mut(&flow) else {
             return;
         };
-        let saving = promotion::saving(node, state.traffic.packet_size.unwrap_or(0), share);
-        state.account.settle(node, new as f64 * saving);
+        let size = state.traffic.packet_size.unwrap_or(0);
+        let saving = |delivery| promotion::saving(node, size, share, delivery);
+        let delivery = node.but_for_load(node.usual_delivery());
+        state.account.settle(node, new as f64 * saving(delivery));
+        state.is_crowding = state.takes_more_than(node, CROWDING) && saving(1.0) > 0.0;
         let (tree, is_heavy) = (Tree::of(&self.mesh, flow), state.outgrows_backbone(node));
         // While its packets are held, the other nodes count on a heavy flow staying off the backbone.
         if let Some(tree) = &tree
             && tree.is_heavy != is_heavy
-            && tree
-                .is_released
-                .is_some_and(|is_released| is_released || is_heavy)
+            && tree.is_released.is_some()
+            && (is_heavy || state.stage(node, Some(tree)) != Stage::TreeForming)
         {
             (self.mesh).with_delivery(node, flow, |one: &mut Branches, cx| {
                 one.set_heavy(cx, is_heavy)
@@ -106,13 +113,16 @@ impl Adaptive {
     /// A flow has gone over its budget, and its packets are held. They wait for a tree if one can be
     /// built. If not, they go on, and from then on what is over the budget is dropped.
     pub(super) fn on_over_budget(&mut self, node: &mut Node, flow: Flow) {
-        if let Some(state) = self
-            .state_of(node, flow)
-            .filter(|state| !state.has_own_tree)
-        {
-            state.is_capped = true;
-            state.held_at = node.now;
-            self.touched.push(flow);
+        let Some(state) = self.state_of(node, flow) else {
+            return;
+        };
+        state.held_from.get_or_insert(state.traffic.packets);
+        let needs_tree = !state.has_own_tree;
+        if needs_tree {
+            (state.is_capped, state.held_at) = (true, node.now);
+        }
+        self.touched.push(flow);
+        if needs_tree {
             self.build_tree(node, flow);
         }
     }

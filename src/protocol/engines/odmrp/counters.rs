@@ -3,18 +3,7 @@
 use super::context::Context;
 use super::events::Odmrp;
 use super::source::first_session;
-use crate::protocol::{FlowCounters, HopCounters, Link};
-
-/// Packets over which the upstream's loss is measured.
-const LOSS_BATCH: u64 = 20;
-
-/// The counts at the start of a batch of packets.
-#[derive(Debug, Clone, Copy)]
-pub struct Batch {
-    upstream: Link,
-    copies: u64,
-    packets: u64,
-}
+use crate::protocol::FlowCounters;
 
 impl Odmrp<'_> {
     pub(super) fn on_counters(&mut self, counters: &FlowCounters) {
@@ -36,7 +25,6 @@ impl Odmrp<'_> {
             let session = first_session(cx.node, cx.route.flow);
             self.become_source(session);
         } else if cx.is_active() {
-            cx.measure_loss(counters);
             for repair in &mut self.strategies.repairs {
                 repair.on_packets(cx);
             }
@@ -50,30 +38,5 @@ impl Context<'_> {
             .traffic
             .silent_at(self.node)
             .is_some_and(|at| at > self.node.now)
-    }
-
-    /// Tells the neighbour table what share of the packets the upstream's copies made up.
-    fn measure_loss(&mut self, counters: &FlowCounters) {
-        let from_asked = |hop: &&HopCounters| Some(hop.link) == self.route.asked;
-        let Some(hop) = counters.hops.iter().find(from_asked) else {
-            return;
-        };
-        let batch = &mut self.route.loss_batch;
-        if let Some(start) = batch.filter(|start| start.upstream == hop.link)
-            && let Some(copies) = hop.copies.checked_sub(start.copies)
-            && let Some(packets) = counters.packets.checked_sub(start.packets)
-        {
-            if packets < LOSS_BATCH {
-                return;
-            }
-            if let Some(neighbor) = self.node.neighbors.get_mut(hop.link) {
-                neighbor.count_data(copies, packets);
-            }
-        }
-        *batch = Some(Batch {
-            upstream: hop.link,
-            copies: hop.copies,
-            packets: counters.packets,
-        });
     }
 }

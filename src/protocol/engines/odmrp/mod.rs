@@ -94,11 +94,12 @@ impl Mesh {
         self.with(node, flow, |odmrp| odmrp.cx.route.expires = Time::default());
     }
 
-    /// The flow is not on its route at present, so what its upstream has not sent was not lost.
-    pub fn excuse_upstream(&mut self, flow: Flow) {
-        if let Some(entry) = self.routes.get_mut(&flow) {
-            entry.route.loss_batch = None;
-        }
+    /// At the source: lets the first packets go before their time.
+    pub fn release(&mut self, node: &mut Node, flow: Flow) {
+        self.with(node, flow, |odmrp| {
+            odmrp.cx.cancel(Timer::FirstPackets);
+            (odmrp.cx.route.source.iter_mut()).for_each(|source| source.released = true);
+        });
     }
 
     /// The delivery mechanism of a flow's route, if it is a `T`.
@@ -240,7 +241,7 @@ impl Engine for Mesh {
                 })
             }
             // They are for the backbone, which this node takes no part in.
-            Message::Detour(_) => {}
+            Message::Detour(_) | Message::Readiness(_) => {}
             _ => node.heard_other_protocol(from),
         }
     }
@@ -293,7 +294,7 @@ impl Engine for Mesh {
             }
             // Made-up neighbours come and go by the thousand, and each must not cost a visit to every route.
             LinkChange::Lost => is_watched || !self.is_crowded(),
-            LinkChange::Found | LinkChange::Signal => is_watched,
+            LinkChange::Found | LinkChange::Signal | LinkChange::Counted => is_watched,
         };
         if concerns_all || change == LinkChange::Lost {
             let is_concerned = |entry: &Entry| {

@@ -81,18 +81,12 @@ impl Odmrp<'_> {
             self.cx.route.round.unacknowledged = Some(Attempt(sent + 1));
             self.cx.node.stats.replies_retried += 1;
             self.send_reply();
-        } else if self.is_hearing_upstream() {
+        } else if self.strategies.delivery.hears_upstream(&self.cx) {
             self.cx.route.round.unacknowledged = None;
         } else if let Some(upstream) = self.cx.route.upstream {
             self.cx.node.blacklist(upstream);
             self.lose_candidate(upstream);
         }
-    }
-
-    /// Whether the packets that come show that the upstream's answers are only being lost.
-    fn is_hearing_upstream(&self) -> bool {
-        let (cx, delivery) = (&self.cx, &self.strategies.delivery);
-        cx.node.is_fading() && cx.is_flowing() || delivery.hears_upstream(cx)
     }
 
     /// Asks the upstream to show that it is still there.

@@ -1,10 +1,8 @@
 //! What plain ODMRP knows of one flow.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 use std::time::Duration;
 
-use super::counters::Batch;
 use super::errors::ErrorLimits;
 use super::source::Source;
 use crate::protocol::node::traffic::Traffic;
@@ -43,7 +41,6 @@ pub struct Route {
     /// The neighbours that asked this node for the flow, and when each times out.
     pub downstream: BTreeMap<Link, Time>,
     pub traffic: Traffic,
-    pub(super) loss_batch: Option<Batch>,
     /// How the route would have the data path treat the flow.
     pub(super) rule: Option<Forwarding>,
     /// The interfaces for which this route sets its group's forwarding flag.
@@ -101,13 +98,16 @@ pub struct Candidate {
 
 /// What the engine round the mesh needs to know of a route.
 pub struct TreeState {
-    pub originator: IpAddr,
+    pub session: Session,
     pub rule: Option<Forwarding>,
     pub heard_at: Time,
     pub membership_time: Duration,
     /// At the source: whether the time for the first replies has passed.
     pub is_released: Option<bool>,
+    pub upstream: Option<Link>,
     pub asked: Option<Link>,
+    /// The upstream has shown in this round that it relays for this node.
+    pub is_acknowledged: bool,
     /// This node needs the flow, and its upstream is gone or has left a retry unanswered.
     pub is_broken: bool,
 }
@@ -128,7 +128,6 @@ impl Route {
             asked: None,
             downstream: BTreeMap::new(),
             traffic: Traffic::default(),
-            loss_batch: None,
             rule: None,
             flagged: InterfaceSet::NONE,
             error_limits: ErrorLimits::default(),
@@ -213,7 +212,9 @@ impl Route {
     pub fn tree_state(&self) -> TreeState {
         let is_retrying = self.round.unacknowledged > Some(Attempt::FIRST_RETRY);
         TreeState {
-            originator: self.session.originator,
+            session: self.session,
+            upstream: self.upstream,
+            is_acknowledged: self.chosen().is_some_and(|one| one.acknowledged),
             rule: self.rule.clone(),
             heard_at: self.heard_at,
             membership_time: self.membership_time,

@@ -63,8 +63,7 @@ impl Odmrp<'_> {
         }
         if cx.route.chosen().is_some_and(|one| !cx.is_usable(one)) {
             self.lose_candidate(from);
-        } else if !cx.route.downstream.is_empty() && !cx.node.is_fading() {
-            // Under fading paths change too often for each change to be passed down.
+        } else if !cx.route.downstream.is_empty() {
             cx.announce();
         }
     }

@@ -222,7 +222,7 @@ impl<P: Protocol> Engine for Trees<P> {
         match change {
             LinkChange::Found => self.shared.floods.welcome(node, link),
             LinkChange::Lost => self.lose(node, link),
-            LinkChange::Signal | LinkChange::Started => {}
+            LinkChange::Signal | LinkChange::Counted | LinkChange::Started => {}
         }
     }
 

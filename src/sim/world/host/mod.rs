@@ -126,6 +126,10 @@ impl World<'_> {
             }
             Action::ForwardOthers(family, how) => self.paths[node].others[family as usize] = how,
             Action::Backbone(family, table) => self.paths[node].backbones[family as usize] = table,
+            Action::CountFrames(from) => {
+                let frames = self.paths[node].frames.of(from);
+                self.tell(node, Event::Frames(from, frames));
+            }
             Action::Diagnostic(..) | Action::RivalSource(_) => {}
             Action::Notice(_) => self.tally.notices += 1,
         }
@@ -150,6 +154,8 @@ impl World<'_> {
             return;
         }
         host.alarm = NEVER;
+        self.tell_broadcasts(node);
+        let host = &self.hosts[node];
         match host.router.next_deadline() {
             Some(deadline) if deadline <= host.clock(self.now) => self.tell(node, Event::Timer),
             _ => self.set_alarm(node),
@@ -165,6 +171,7 @@ impl World<'_> {
                 address: link(node, family).address,
                 identity: identity(node, family),
                 mtu: MTU,
+                is_wireless: true,
             };
             self.tell(node, up);
         }
@@ -249,5 +256,12 @@ impl World<'_> {
             self.tell(node, Event::Counters(flow, &counters));
         }
         self.counters = counters;
+        self.tell_broadcasts(node);
+    }
+
+    fn tell_broadcasts(&mut self, node: NodeId) {
+        while let Some((family, totals)) = self.paths[node].frames.take_broadcasts() {
+            self.tell(node, Event::Broadcasts(RADIO, family, totals));
+        }
     }
 }

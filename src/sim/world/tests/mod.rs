@@ -1,5 +1,6 @@
 //! Stories of the data path and the radio. They set `Forwarding` as a router would, or flood.
 
+mod links;
 mod trees;
 
 use std::path::Path;
@@ -14,8 +15,13 @@ const LINE: &str = "[[0, 0], [200, 0], [400, 0]]";
 
 /// Node 0 floods 100 packets from 1 s to 11 s, and node 1 listens, unless `changes` say otherwise.
 fn setup(positions: &str, changes: &[&str]) -> Setup {
+    setup_with(&format!("mobility.positions = {positions}"), changes)
+}
+
+/// `nodes` is the line of the scenario that says who hears whom.
+fn setup_with(nodes: &str, changes: &[&str]) -> Setup {
     let text = format!(
-        "duration = '12s'\nmobility.positions = {positions}\n\
+        "duration = '12s'\n{nodes}\n\
          [[flow]]\ngroup = '239.1.1.1'\nsource = 0\nmembers = [1]\nrate = 10\npayload = 512"
     );
     let path = Path::new("story.toml");
@@ -37,8 +43,11 @@ fn gate(gate: Gate) -> Forwarding {
 
 /// Node 0 sends by unicast to node 1, and nobody relays.
 fn unicast(positions: &str, changes: &[&str]) -> Results {
-    let setup = setup(positions, changes);
-    let mut world = World::new(&setup, 1).unwrap();
+    unicast_in(&setup(positions, changes))
+}
+
+fn unicast_in(setup: &Setup) -> Results {
+    let mut world = World::new(setup, 1).unwrap();
     for node in 1..world.hosts.len() {
         world.forward_flow(node, 0, Some(gate(Gate::Shut)));
     }
@@ -118,7 +127,7 @@ fn shadowing_has_the_stated_spread_and_is_the_same_both_ways() {
         channel.spread(0, 0, &mut signals);
         channel.spread(1, SECOND, &mut signals);
         assert_eq!(signals[0].level, signals[1].level);
-        f64::from(channel.dbm(signals[0].level).0) + 82.0
+        f64::from(channel.reading(0, 1, signals[0].level, 0).unwrap().0) + 82.0
     });
     let spread = (decibels.map(|db| db * db).sum::<f64>() / 2000.0).sqrt();
     assert!((spread - 6.0).abs() < 0.3, "{spread}");
@@ -130,7 +139,10 @@ fn the_signal_is_the_sensitivity_at_the_range_and_12_db_more_at_half() {
         let setup = setup("[[0, 0], [250, 0], [125, 0]]", &[model]);
         let (mut channel, mut signals) = (Channel::new(&setup, 1), Vec::new());
         channel.spread(0, 0, &mut signals);
-        let readings: Vec<_> = signals.iter().map(|s| channel.dbm(s.level).0).collect();
+        let readings: Vec<_> = signals
+            .iter()
+            .map(|s| channel.reading(0, s.node, s.level, 0).unwrap().0)
+            .collect();
         assert_eq!(readings, [-82, -70]);
         assert_eq!(run("[[0, 0], [250, 0]]", &[model]).delivered, 100);
         assert_eq!(run("[[0, 0], [251, 0]]", &[model]).delivered, 0);

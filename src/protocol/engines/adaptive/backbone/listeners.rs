@@ -1,78 +1,71 @@
-//! Which groups have a listener anywhere in the mesh.
+//! Which groups, and which of their sources, have a listener anywhere in the mesh.
 //!
-//! Each node keeps one record for each group, and repeats it in its Hellos. The record with the higher
-//! version wins. A node whose last listener leaves says, with a new version, that nobody wants the
-//! group, and any other listener's node answers with a newer one still. So the cost grows with the
-//! number of groups, and not with that of their sources or listeners.
+//! Each node keeps one record for each such topic, and repeats it in its Hellos. The record with the
+//! higher version wins. A node whose last listener leaves says, with a new version, that nobody wants
+//! the topic, and any other listener's node answers with a newer one still. So the cost grows with the
+//! number of topics, and not with that of their listeners.
+//!
+//! Where the records do not fit in one Hello, they go in turn, and those that have changed go first.
+//! A digest of them all then shows two neighbours whether they agree.
 
-use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::time::Duration;
 
-use crate::protocol::{Family, Time, is_routable_group};
-use crate::wire::{Hello, Interest, Sequence};
+use sha2::{Digest, Sha256};
 
-/// A group is still carried for this long after it seems unwanted: time for a listener to object.
+use crate::protocol::{Flow, SourceFilter, Time, is_routable_group};
+use crate::wire::{Fact, Interest, Interests, Sequence, Topic};
+
+/// A topic is still carried for this long after it seems unwanted: time for a listener to object.
 const GRACE: Duration = Duration::from_millis(700);
 /// A listener's node raises a version that has stood for this long.
 const RENEWAL: Duration = Duration::from_secs(60);
 /// A version that has stood for this long belongs to a listener that vanished. It leaves time for a
 /// renewal to cross a large mesh at the pace of its slowest Hellos.
 const LIFETIME: Duration = Duration::from_secs(240);
-/// Hellos say for this long that a group is no longer wanted.
+/// Hellos say for this long that a topic is no longer wanted.
 const FAREWELL: Duration = Duration::from_secs(10);
-/// Records kept. Past this, unwanted groups are forgotten, and so are carried again for a moment.
+/// With more wanted topics than this, every group is carried.
+pub const MAX_WANTED: usize = 500;
+/// Records kept. Past this, unwanted topics are forgotten, and so are carried again for a moment.
 const MAX_RECORDS: usize = 1024;
-/// With more wanted groups than this, Hellos say that all groups are.
-const MAX_LISTED: usize = Hello::MAX_GROUPS - 2;
-
-/// Facts about the whole mesh travel as the records of two groups that are set aside for
-/// documentation (RFC 6676), and so are in nobody's use.
-#[derive(Debug, Clone, Copy)]
-pub enum Fact {
-    /// Some node takes no part in the backbone.
-    OlderNodes = 0,
-    /// There are too many groups to list.
-    AllGroups = 1,
-}
-
-impl Fact {
-    pub fn group(self, family: Family) -> IpAddr {
-        match family {
-            Family::V4 => Ipv4Addr::new(233, 252, 0, self as u8).into(),
-            Family::V6 => Ipv6Addr::new(0xff0e, 0, 0, 0, 0, 0xdb8, 0, self as u16).into(),
-        }
-    }
-}
-
-pub fn is_fact(group: IpAddr) -> bool {
-    let facts = [Fact::OlderNodes, Fact::AllGroups];
-    (facts.iter()).any(|fact| fact.group(Family::of(group)) == group)
-}
+/// A listener that names more sources of one group than this is taken to want them all.
+const MAX_SOURCES: usize = 8;
+/// While records go in turn, a node lists its own in every Hello if they are no more than this.
+const MAX_OWN_LISTED: usize = 14;
+/// A change is told this many times, in case a Hello is lost.
+const TELLINGS: u8 = 2;
 
 #[derive(Debug, Default)]
 struct Record {
     /// `None` for a group that is known only by its packets.
     version: Option<Sequence>,
     is_wanted: bool,
-    /// This node listens.
-    is_own: bool,
     /// When the version last changed, or the first packet came.
     changed_at: Time,
-    /// An unwanted group is in this node's Hellos until then.
+    /// An unwanted topic is in this node's Hellos until then.
     listed_until: Time,
     /// When its packets were last seen, or its version changed.
     used_at: Time,
+    /// The Hellos that have yet to tell of its last change.
+    untold: u8,
+    /// The number of the last Hello that had it.
+    told_in: u64,
 }
 
 impl Record {
     fn set(&mut self, version: Sequence, is_wanted: bool, now: Time) {
-        // That an unwanted group is still unwanted gives it no more grace.
+        // That an unwanted topic is still unwanted gives it no more grace.
         if is_wanted || self.is_wanted {
             self.changed_at = now;
         }
-        (self.version, self.is_wanted) = (Some(version), is_wanted);
-        (self.listed_until, self.used_at) = (now + FAREWELL, now);
+        (self.version, self.is_wanted, self.used_at) = (Some(version), is_wanted, now);
+        self.tell(now);
+    }
+
+    fn tell(&mut self, now: Time) {
+        (self.listed_until, self.untold) = (now + FAREWELL, TELLINGS);
     }
 
     fn declare(&mut self, is_wanted: bool, now: Time) {
@@ -84,11 +77,31 @@ impl Record {
     }
 }
 
+/// How much of a group the backbone carries.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Carried {
+    Nothing,
+    NamedSources,
+    Everything,
+}
+
 #[derive(Debug, Default)]
 pub struct Listeners {
-    records: BTreeMap<IpAddr, Record>,
-    /// A group has turned wanted or unwanted, or a neighbour has missed that it did.
+    records: BTreeMap<Topic, Record>,
+    /// What this node listens to, or knows to be a fact. There may be no room for the record of each.
+    own: BTreeSet<Topic>,
+    /// The sources that this node's listeners exclude.
+    blocked: BTreeSet<Topic>,
+    /// A topic has turned wanted or unwanted, or a neighbour has missed that it did.
     has_news: bool,
+    /// Until then, a neighbour may know of listeners that this node does not.
+    lags_until: Time,
+    hellos: u64,
+}
+
+fn of_group(group: IpAddr) -> std::ops::RangeInclusive<Topic> {
+    let last = IpAddr::from([u8::MAX; 16]);
+    Topic::Group(group, None)..=Topic::Group(group, Some(last))
 }
 
 impl Listeners {
@@ -97,51 +110,97 @@ impl Listeners {
         std::mem::take(&mut self.has_news)
     }
 
-    pub fn groups(&self) -> impl Iterator<Item = IpAddr> {
-        (self.records.keys().copied()).filter(|group| !is_fact(*group))
+    pub fn groups(&self) -> BTreeSet<IpAddr> {
+        let groups = self.records.keys().filter_map(|topic| match topic {
+            Topic::Group(group, _) => Some(*group),
+            Topic::Fact(_) => None,
+        });
+        groups.collect()
     }
 
+    /// The flows of `group` that some listener has named.
+    pub fn named_flows(&self, group: IpAddr, now: Time) -> impl Iterator<Item = Flow> {
+        let records = self.records.range(of_group(group));
+        records.filter_map(move |(topic, record)| match *topic {
+            Topic::Group(group, Some(source)) if record.is_carried(now) => {
+                Some(Flow { group, source })
+            }
+            _ => None,
+        })
+    }
+
+    /// Whether anybody listens to any source of `group`.
     pub fn is_wanted(&self, group: IpAddr) -> bool {
-        (self.records.get(&group)).is_some_and(|record| record.is_wanted)
+        self.records
+            .range(of_group(group))
+            .any(|(_, one)| one.is_wanted)
+            || self.own.range(of_group(group)).next().is_some()
     }
 
-    pub fn holds(&self, fact: Fact, family: Family, now: Time) -> bool {
-        let record = self.records.get(&fact.group(family));
-        record.is_some_and(|record| record.is_carried(now))
+    pub fn holds(&self, fact: Fact, now: Time) -> bool {
+        (self.records.get(&Topic::Fact(fact))).is_some_and(|record| record.is_carried(now))
     }
 
-    /// Whether the group's packets are to cross the mesh. Those of an unknown group do, at first.
-    pub fn is_carried(&self, group: IpAddr, now: Time) -> bool {
-        (self.records.get(&group)).is_none_or(|record| record.is_carried(now))
-            || self.holds(Fact::AllGroups, Family::of(group), now)
+    /// An unknown group is carried at first, since its listener may have only just joined.
+    pub fn carried(&self, group: IpAddr, now: Time) -> Carried {
+        let whole = self.records.get(&Topic::Group(group, None));
+        let is_known = |record: &&Record| record.version.is_some();
+        // Nodes that read only the table of groups cannot pass on word of these two.
+        let is_untold = Fact::behind(group).is_some() && self.holds(Fact::GroupsOnly, now);
+        if self.holds(Fact::AllGroups, now)
+            || is_untold
+            || whole
+                .filter(is_known)
+                .map_or(now < self.lags_until, |record| record.is_carried(now))
+        {
+            Carried::Everything
+        } else if self.named_flows(group, now).next().is_some() {
+            Carried::NamedSources
+        } else if whole.is_none_or(|record| record.is_carried(now)) {
+            Carried::Everything
+        } else {
+            Carried::Nothing
+        }
     }
 
-    /// When `is_carried` or `holds` will next change by itself.
+    /// Whether the flow's packets are to cross the mesh.
+    pub fn is_carried(&self, flow: Flow, now: Time) -> bool {
+        match self.carried(flow.group, now) {
+            Carried::NamedSources => self.named_flows(flow.group, now).any(|one| one == flow),
+            carried => carried == Carried::Everything,
+        }
+    }
+
+    /// When `carried` or `holds` will next change by itself.
     pub fn next_change(&self, now: Time) -> Option<Time> {
         let unwanted = self.records.values().filter(|record| !record.is_wanted);
         let ends = unwanted.map(|record| record.changed_at + GRACE);
-        ends.filter(|end| *end > now).min()
+        ends.chain([self.lags_until]).filter(|end| *end > now).min()
     }
 
-    /// Makes room for a wanted group by forgetting an unwanted one, if it must.
-    fn record(&mut self, group: IpAddr, is_wanted: bool) -> Option<&mut Record> {
+    /// If it must, it makes room by forgetting an unwanted topic. For another unwanted one, that has to be idle.
+    fn record(&mut self, topic: Topic, is_wanted: bool, now: Time) -> Option<&mut Record> {
+        let is_group = |topic: &Topic| matches!(topic, Topic::Group(..));
         if self.records.len() >= MAX_RECORDS
-            && !self.records.contains_key(&group)
-            && !is_fact(group)
+            && is_group(&topic)
+            && !self.records.contains_key(&topic)
         {
-            let is_spare = |_: &IpAddr, record: &mut Record| is_wanted && !record.is_wanted;
+            let is_spare = |topic: &Topic, record: &mut Record| {
+                !record.is_wanted && is_group(topic) && (is_wanted || now - record.used_at > GRACE)
+            };
             self.records.extract_if(.., is_spare).next()?;
         }
-        Some(self.records.entry(group).or_default())
+        Some(self.records.entry(topic).or_default())
     }
 
-    /// Notes whether this node listens to `group`.
-    pub fn set_own(&mut self, group: IpAddr, listens: bool, now: Time) {
-        let listened = self.records.get(&group).is_some_and(|record| record.is_own);
-        if listens != listened
-            && let Some(record) = self.record(group, listens)
-        {
-            record.is_own = listens;
+    /// Notes whether this node listens to `topic`, or knows it to be a fact.
+    pub fn set_own(&mut self, topic: Topic, listens: bool, now: Time) {
+        let has_changed = if listens {
+            self.own.insert(topic)
+        } else {
+            self.own.remove(&topic)
+        };
+        if has_changed && let Some(record) = self.record(topic, listens, now) {
             if !(listens && record.is_wanted) {
                 record.declare(listens, now);
             }
@@ -149,10 +208,43 @@ impl Listeners {
         }
     }
 
+    /// Notes what this node's listeners want of `group`.
+    pub fn set_filter(&mut self, group: IpAddr, filter: Option<&SourceFilter>, now: Time) {
+        let topics = |sources: &BTreeSet<IpAddr>| {
+            Vec::from_iter(
+                sources
+                    .iter()
+                    .map(|source| Topic::Group(group, Some(*source))),
+            )
+        };
+        let tells_sources = !self.holds(Fact::GroupsOnly, now);
+        let (wanted, blocked) = match filter {
+            None => (Vec::new(), Vec::new()),
+            Some(SourceFilter::Include(sources))
+                if tells_sources && sources.len() <= MAX_SOURCES =>
+            {
+                (topics(sources), Vec::new())
+            }
+            Some(SourceFilter::Include(_)) => (vec![Topic::Group(group, None)], Vec::new()),
+            Some(SourceFilter::Exclude(sources)) => {
+                (vec![Topic::Group(group, None)], topics(sources))
+            }
+        };
+        self.blocked
+            .extract_if(of_group(group), |_| true)
+            .for_each(drop);
+        self.blocked.extend(blocked.into_iter().take(MAX_SOURCES));
+        let old = Vec::from_iter(self.own.range(of_group(group)).copied());
+        for topic in old.iter().chain(&wanted) {
+            self.set_own(*topic, wanted.contains(topic), now);
+        }
+    }
+
     /// Packets of `group` have come. True if it was unknown.
     pub fn note_traffic(&mut self, group: IpAddr, now: Time) -> bool {
-        let is_new = !self.records.contains_key(&group);
-        let Some(record) = self.record(group, false) else {
+        let topic = Topic::Group(group, None);
+        let is_new = !self.records.contains_key(&topic);
+        let Some(record) = self.record(topic, false, now) else {
             return false;
         };
         record.used_at = now;
@@ -162,58 +254,167 @@ impl Listeners {
         is_new
     }
 
-    /// Takes in the records of a neighbour's Hello.
-    pub fn hear(&mut self, theirs: &[(IpAddr, Interest)], family: Family, now: Time) {
-        for &(group, interest) in theirs.iter().filter(|(group, _)| is_routable_group(*group)) {
-            let Some(ours) = self.record(group, interest.is_wanted) else {
+    fn wanted(&self) -> impl Iterator<Item = Topic> + Clone {
+        let wanted = self.records.iter().filter(|(_, record)| record.is_wanted);
+        (wanted.map(|(topic, _)| *topic)).filter(|topic| matches!(topic, Topic::Group(..)))
+    }
+
+    fn digest(&self) -> u32 {
+        let mut hash = Sha256::new();
+        for topic in self.wanted() {
+            let Topic::Group(group, source) = topic else {
                 continue;
             };
-            let lead = ours.version.map_or(1, |old| interest.version.since(old));
-            let differs = interest.is_wanted != ours.is_wanted;
-            if lead > 0 || lead == 0 && interest.is_wanted && differs {
-                ours.set(interest.version, interest.is_wanted, now);
-                if ours.is_own && !ours.is_wanted {
-                    ours.declare(true, now);
-                }
-            } else if differs {
-                ours.listed_until = now + FAREWELL;
+            for address in [Some(group), source] {
+                hash.update(match address {
+                    Some(IpAddr::V4(address)) => address.to_ipv6_mapped().octets(),
+                    Some(IpAddr::V6(address)) => address.octets(),
+                    None => [0; 16],
+                });
             }
-            self.has_news |= differs;
         }
-        let is_listed = |group: IpAddr| theirs.iter().any(|(other, _)| *other == group);
-        if !is_listed(Fact::AllGroups.group(family)) {
-            let mut wanted = self.records.iter().filter(|(_, record)| record.is_wanted);
-            self.has_news |= wanted.any(|(group, _)| !is_listed(*group));
+        let hash = hash.finalize();
+        u32::from_be_bytes([hash[0], hash[1], hash[2], hash[3]])
+    }
+
+    /// Takes in a neighbour's Hello. It `reads_all` unless it reads only the table of groups.
+    pub fn hear(&mut self, theirs: &Interests, reads_all: bool, now: Time) {
+        for &(topic, interest) in &theirs.records {
+            let is_valid = !matches!(topic, Topic::Group(group, _) if !is_routable_group(group));
+            if is_valid && !interest.sender_blocks {
+                self.hear_record(topic, interest, now);
+            }
+        }
+        let is_listed = |topic: &Topic| theirs.records.iter().any(|(other, _)| other == topic);
+        let is_known_to_it = |topic: &Topic| match topic {
+            Topic::Fact(fact) => reads_all || *fact != Fact::GroupsOnly,
+            Topic::Group(..) => reads_all || topic.plain_group().is_some(),
+        };
+        let mut facts = self.records.range(..=Topic::Fact(Fact::GroupsOnly));
+        self.has_news |= facts
+            .any(|(fact, record)| record.is_wanted && is_known_to_it(fact) && !is_listed(fact));
+        if self.holds(Fact::AllGroups, now) {
+            return;
+        }
+        let differs = match theirs.digest {
+            Some(digest) => digest != self.digest(),
+            None => (self.wanted()).any(|topic| is_known_to_it(&topic) && !is_listed(&topic)),
+        };
+        self.has_news |= differs;
+        if differs && theirs.digest.is_some() {
+            self.lags_until = now + GRACE;
         }
     }
 
-    /// Renews and retires records, and gives those for a Hello.
-    pub fn for_hello(&mut self, family: Family, now: Time) -> Vec<(IpAddr, Interest)> {
-        self.records.retain(|_, record| {
-            let age = now - record.changed_at;
-            if record.is_wanted && age >= if record.is_own { RENEWAL } else { LIFETIME } {
-                record.declare(record.is_own, now);
+    fn hear_record(&mut self, topic: Topic, theirs: Interest, now: Time) {
+        let is_own = self.own.contains(&topic);
+        let Some(ours) = self.record(topic, theirs.is_wanted, now) else {
+            return;
+        };
+        let lead = ours.version.map_or(1, |old| theirs.version.since(old));
+        let differs = theirs.is_wanted != ours.is_wanted;
+        if lead > 0 || lead == 0 && theirs.is_wanted && differs {
+            ours.set(theirs.version, theirs.is_wanted, now);
+            if is_own && !ours.is_wanted {
+                ours.declare(true, now);
+            }
+        } else if differs {
+            ours.tell(now);
+        }
+        self.has_news |= differs;
+    }
+
+    /// Renews and retires records. Gives whether there are too many to tell apart.
+    pub fn tidy(&mut self, now: Time) -> bool {
+        self.records.retain(|topic, record| {
+            let is_own = self.own.contains(topic);
+            if record.is_wanted
+                && now - record.changed_at >= if is_own { RENEWAL } else { LIFETIME }
+            {
+                record.declare(is_own, now);
             }
             record.is_wanted || now - record.used_at < LIFETIME
         });
-        let wanted = self.groups().filter(|group| self.records[group].is_wanted);
-        let overflows = wanted.count() > MAX_LISTED;
-        self.set_own(Fact::AllGroups.group(family), overflows, now);
+        // The table may have been full when they were joined.
+        let unrecorded = self
+            .own
+            .iter()
+            .filter(|topic| !self.records.get(topic).is_some_and(|one| one.is_wanted));
+        for topic in Vec::from_iter(unrecorded.copied()) {
+            let Some(record) = self.record(topic, true, now) else {
+                break;
+            };
+            record.declare(true, now);
+        }
+        let limit = if self.holds(Fact::GroupsOnly, now) {
+            Interests::MAX_ROWS
+        } else {
+            MAX_WANTED
+        };
+        let overflows = self.wanted().count() > limit;
+        self.set_own(Topic::Fact(Fact::AllGroups), overflows, now);
+        overflows
+    }
 
-        let mut listed: Vec<(IpAddr, Interest)> = (self.records.iter())
-            .filter(|(group, _)| !overflows || is_fact(**group))
-            .filter(|(_, record)| record.is_wanted || now < record.listed_until)
-            .filter_map(|(group, record)| {
-                let interest = Interest {
-                    version: record.version?,
-                    is_wanted: record.is_wanted,
-                    sender_listens: record.is_own,
-                };
-                Some((*group, interest))
-            })
-            .collect();
-        listed.sort_by_key(|(group, interest)| (!is_fact(*group), !interest.is_wanted));
-        listed.truncate(Hello::MAX_GROUPS);
-        listed
+    pub fn for_hello(&mut self, now: Time) -> Interests {
+        self.hellos += 1;
+        let is_partial = self.wanted().count() > Interests::MAX_ROWS;
+        let own_groups = self
+            .own
+            .iter()
+            .filter(|topic| matches!(topic, Topic::Group(..)))
+            .count();
+        let lists_own = !is_partial || own_groups <= MAX_OWN_LISTED;
+        let is_listed = |record: &Record| {
+            record.version.is_some() && (record.is_wanted || now < record.listed_until)
+        };
+        let listed = self
+            .records
+            .iter_mut()
+            .filter(|(_, record)| is_listed(record));
+        let (facts, mut groups): (Vec<_>, Vec<_>) =
+            listed.partition(|(topic, _)| matches!(topic, Topic::Fact(_)));
+        groups.sort_by_key(|(topic, record)| {
+            let is_due = lists_own && self.own.contains(topic) || !is_partial && record.is_wanted;
+            (
+                !is_due,
+                record.untold == 0,
+                !record.is_wanted,
+                record.told_in,
+            )
+        });
+        let is_behind =
+            (groups.iter().skip(Interests::MAX_ROWS)).any(|(_, record)| record.untold > 0);
+        self.has_news |= is_behind && !self.own.contains(&Topic::Fact(Fact::AllGroups));
+        groups.truncate(Interests::MAX_ROWS);
+
+        let block = Interest {
+            sender_blocks: true,
+            ..Interest::default()
+        };
+        let is_spare = |topic: &&Topic| groups.iter().all(|(listed, _)| listed != topic);
+        let blocked = self
+            .blocked
+            .iter()
+            .filter(is_spare)
+            .take(Interests::MAX_ROWS - groups.len());
+        let mut records = Vec::from_iter(blocked.map(|topic| (*topic, block)));
+        for (topic, record) in facts.into_iter().chain(groups) {
+            (record.untold, record.told_in) = (record.untold.saturating_sub(1), self.hellos);
+            let interest = Interest {
+                version: record.version.unwrap_or_default(),
+                is_wanted: record.is_wanted,
+                sender_listens: self.own.contains(topic),
+                sender_blocks: false,
+            };
+            records.push((*topic, interest));
+        }
+        records.sort_by_key(|(topic, _)| *topic);
+        Interests {
+            records,
+            digest: is_partial.then(|| self.digest()),
+            listens_to_more: !lists_own,
+            has_stand_ins: self.own.contains(&Topic::Fact(Fact::GroupsOnly)),
+        }
     }
 }

@@ -1,8 +1,9 @@
 //! The backbone, which carries every flow that has no tree. It is worked out from Hellos alone.
 
-pub mod links;
-pub mod listeners;
+mod audience;
+mod listeners;
 mod neighborhood;
+mod pace;
 pub mod planner;
 pub mod roll_call;
 pub mod senders;

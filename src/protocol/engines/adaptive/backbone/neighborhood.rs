@@ -1,30 +1,29 @@
 //! The nodes within two hops as a graph, and what follows from it: whether this node is a relay, and
-//! which neighbours need a group's packets.
+//! which neighbours it serves.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use super::links::is_alive;
-use super::listeners::Fact;
 use super::slots::{self, Slots};
 use crate::protocol::link::Heard;
 use crate::protocol::link::ecds::{self, End, Name, Rank};
 use crate::protocol::node::Node;
 use crate::protocol::{Backbone, Link, NeighborSet};
-use crate::wire::{Grade, Standing};
+use crate::wire::{LinkState, Standing};
 
-/// A few neighbours say little of the whole mesh, so the share that listens is taken as if there
-/// were this many more, of which half listen.
-const PRIOR_NEIGHBORS: f64 = 4.0;
-/// Links of this grade or better make up the backbone.
-const SOUND: Grade = Grade::Fair;
+/// A link is about as good as another if it delivers this part of what that one does.
+const AS_GOOD: f64 = 0.65;
+/// Over the links, in the search for ways round.
+const PASSES: usize = 4;
 
 /// A neighbour that takes part in the backbone.
 pub struct Peer<'a> {
     pub link: Link,
-    hello: &'a Heard,
+    pub hello: &'a Heard,
     standing: Standing,
-    /// Of its link to this node.
-    grade: Grade,
+    /// The share of this node's broadcasts that reach it, and of its own that reach this node.
+    outward: f64,
+    pub inward: f64,
     /// Its links to nodes other than this one, sorted by address.
     pub links: Vec<Edge>,
     /// This node may have to relay for it: no better links lead round to it.
@@ -36,14 +35,19 @@ pub struct Peer<'a> {
 pub struct Edge {
     pub to: Name,
     pub standing: Standing,
-    pub grade: Grade,
+    /// The share of the far end's broadcasts that reach the peer.
+    pub inward: f64,
+    /// The same the other way. Only a far end that is a peer tells it, so for others it is `inward`,
+    /// unless they do not hear the peer at all.
+    pub outward: f64,
     /// Its place among the peers, if it is one.
     pub peer: Option<usize>,
 }
 
 impl Peer<'_> {
-    pub fn sound_links(&self) -> impl Iterator<Item = &Edge> {
-        self.links.iter().filter(|edge| edge.grade >= SOUND)
+    /// What this node's broadcasts can be counted on to deliver to it.
+    pub fn delivery(&self) -> f64 {
+        if self.inward > 0.0 { self.outward } else { 0.0 }
     }
 
     fn rank(&self) -> Rank {
@@ -59,18 +63,21 @@ pub struct Neighborhood<'a> {
 impl<'a> Neighborhood<'a> {
     /// `doubts` are the sorted pairs that the planner keeps.
     pub fn new(node: &'a Node, doubts: &[(Link, IpAddr)]) -> Self {
-        let alive = node.neighbors.iter().filter(|(_, one)| is_alive(node, one));
+        let alive = node
+            .neighbors
+            .iter()
+            .filter(|(_, one)| one.is_alive(node.now));
         let peers = alive.filter_map(|(link, neighbor)| {
             let hello = neighbor.hello.as_ref()?;
             let ours = node.interfaces.get(&link.interface)?.address;
-            let theirs = hello.link_to(ours).map(|state| state.grade);
-            let grade = [neighbor.grade, theirs].into_iter().flatten().min();
-            let grade = grade.filter(|_| !doubts.contains(&(link, ours)) && !neighbor.is_suspect());
+            let is_trusted = !doubts.contains(&(link, ours)) && !neighbor.is_suspect();
+            let trust = f64::from(u8::from(is_trusted));
             Some(Peer {
                 link,
                 hello,
                 standing: hello.standing?,
-                grade: grade.unwrap_or(Grade::Unsafe),
+                outward: trust * node.neighbors.estimate_of(neighbor, node.now).outward(),
+                inward: trust * LinkState::share_of(neighbor.told.0),
                 links: Vec::new(),
                 is_served: true,
                 slot: NeighborSet::NONE,
@@ -82,7 +89,7 @@ impl<'a> Neighborhood<'a> {
         };
         neighborhood.read_links(doubts);
         neighborhood.reconcile_links();
-        neighborhood.drop_bypassed_links(doubts);
+        neighborhood.drop_outdone_links(doubts);
         neighborhood
     }
 
@@ -100,15 +107,17 @@ impl<'a> Neighborhood<'a> {
                 let far = places.binary_search_by_key(&to, |(name, ..)| *name);
                 let far = far.ok().map(|index| places[index]);
                 let is_doubted = doubts.binary_search(&(peer.link, address)).is_ok();
+                let inward = if is_doubted {
+                    0.0
+                } else {
+                    state.share_received()
+                };
                 Some(Edge {
                     to,
                     // A neighbour's own word on its standing is newer than what others say of it.
                     standing: far.map(|(.., standing)| standing).or(state.standing)?,
-                    grade: if is_doubted {
-                        Grade::Unsafe
-                    } else {
-                        state.grade
-                    },
+                    inward,
+                    outward: if state.symmetric { inward } else { 0.0 },
                     peer: far.map(|(_, place, _)| place),
                 })
             });
@@ -116,41 +125,68 @@ impl<'a> Neighborhood<'a> {
         }
     }
 
-    /// A link between two neighbours is as good as the worse of what they say of it.
+    /// Each end of a link between two peers tells of one direction. If either foresees that the link
+    /// will fail, it fails both ways.
     fn reconcile_links(&mut self) {
         let count = self.peers.len();
-        let mut grades = vec![Grade::Good; count * count];
-        for (from, peer) in self.peers.iter().enumerate() {
+        let mut inward = vec![None; count * count];
+        for (to, peer) in self.peers.iter().enumerate() {
             for edge in &peer.links {
-                if let Some(to) = edge.peer {
-                    grades[from * count + to] = edge.grade;
+                if let Some(from) = edge.peer {
+                    inward[from * count + to] = Some(edge.inward);
                 }
             }
         }
         for (from, peer) in self.peers.iter_mut().enumerate() {
             for edge in &mut peer.links {
-                if let Some(to) = edge.peer {
-                    edge.grade = edge.grade.min(grades[to * count + from]);
+                if let Some(outward) = edge.peer.and_then(|to| inward[from * count + to]) {
+                    let works = f64::from(u8::from(edge.inward.min(outward) > 0.0));
+                    (edge.inward, edge.outward) = (works * edge.inward, works * outward);
                 }
             }
         }
     }
 
-    /// A weak link is left out if sound ones lead round it in two or three hops. The mesh stays as
-    /// connected, and nobody relays for a neighbour that is about to leave. One that has asked for a
-    /// detour stays, because the way round may be what has broken.
-    fn drop_bypassed_links(&mut self, doubts: &[(Link, IpAddr)]) {
-        let near = self.peers.iter().filter(|peer| peer.grade >= SOUND);
-        let mut reached: Vec<Name> = near.clone().map(|peer| peer.link.address.into()).collect();
-        if reached.len() == self.peers.len() {
+    /// For each peer, the delivery of the worst link on the best way to it, through any nodes known.
+    fn best_ways(&self) -> Vec<f64> {
+        let mut best = Vec::from_iter(self.peers.iter().map(Peer::delivery));
+        let mut beyond: BTreeMap<Name, f64> = BTreeMap::new();
+        // Each pass adds a hop or more. Longer ways round than these are too slow to count on.
+        for _ in 0..PASSES {
+            let mut has_changed = false;
+            for (place, peer) in self.peers.iter().enumerate() {
+                for edge in &peer.links {
+                    let (near, far) = (
+                        best[place],
+                        match edge.peer {
+                            Some(other) => &mut best[other],
+                            None => beyond.entry(edge.to).or_default(),
+                        },
+                    );
+                    let (there, back) = (near.min(edge.outward), far.min(edge.inward));
+                    has_changed |= there > *far || back > near;
+                    *far = far.max(there);
+                    best[place] = near.max(back);
+                }
+            }
+            if !has_changed {
+                break;
+            }
+        }
+        best
+    }
+
+    /// A weak link is left out if far better ones lead round it. The mesh stays as connected, and nobody
+    /// relays for a neighbour that it seldom reaches, or that is about to leave. One that has asked for
+    /// a detour stays, because the way round may be what has broken.
+    fn drop_outdone_links(&mut self, doubts: &[(Link, IpAddr)]) {
+        if self.peers.iter().all(|peer| peer.delivery() >= AS_GOOD) {
             return;
         }
-        reached.extend(near.flat_map(|peer| peer.sound_links().map(|edge| edge.to)));
-        reached.sort_unstable();
-        for peer in self.peers.iter_mut().filter(|peer| peer.grade < SOUND) {
-            let is_bypassed =
-                (peer.sound_links()).any(|edge| reached.binary_search(&edge.to).is_ok());
-            peer.is_served = !is_bypassed || doubts.contains(&(peer.link, peer.link.address));
+        let best = self.best_ways();
+        for (peer, best) in self.peers.iter_mut().zip(best) {
+            peer.is_served = peer.delivery() >= AS_GOOD * best
+                || doubts.contains(&(peer.link, peer.link.address));
         }
     }
 
@@ -174,8 +210,14 @@ impl<'a> Neighborhood<'a> {
             Some(place) => End::Neighbor(place),
             None => End::TwoHops((edge.standing.priority, edge.to)),
         };
-        let links = (self.served().enumerate())
-            .flat_map(|(from, peer)| peer.sound_links().map(move |edge| (from, end(edge))));
+        // Another node's link stands in for this one's if it is about as good.
+        let usual = self.served().map(Peer::delivery).sum::<f64>() / ranks.len() as f64;
+        let bar = AS_GOOD * usual;
+        let links = self.served().enumerate().flat_map(|(from, peer)| {
+            let good = (peer.links.iter())
+                .filter(move |edge| edge.inward.min(edge.outward) >= bar.max(f64::MIN_POSITIVE));
+            good.map(move |edge| (from, end(edge)))
+        });
         ecds::is_relay(own, &ranks, links)
     }
 
@@ -195,21 +237,8 @@ impl<'a> Neighborhood<'a> {
         peers.fold(NeighborSet::NONE, |set, peer| set | peer.slot)
     }
 
-    fn listens(&self, peer: &Peer<'_>, group: IpAddr) -> bool {
-        let groups = &peer.hello.groups;
-        groups.contains(&group) || groups.contains(&Fact::AllGroups.group(self.node.family))
-    }
-
-    /// Those that listen to `group`, or that relay for others.
-    pub fn needy(&self, group: IpAddr) -> NeighborSet {
-        self.slots_of(|peer| peer.standing.is_relay || self.listens(peer, group))
-    }
-
-    /// An estimate of the share of the mesh's nodes that listen to `group`.
-    pub fn listening_share(&self, group: IpAddr) -> f64 {
-        let listening = self.peers.iter().filter(|peer| self.listens(peer, group));
-        (listening.count() as f64 + PRIOR_NEIGHBORS / 2.0)
-            / (self.peers.len() as f64 + PRIOR_NEIGHBORS)
+    pub fn relays(&self) -> NeighborSet {
+        self.slots_of(|peer| peer.standing.is_relay)
     }
 
     pub fn slots(&self) -> NeighborSet {

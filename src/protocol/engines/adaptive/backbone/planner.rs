@@ -4,16 +4,18 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::links;
-use super::listeners::{Fact, Listeners};
+use super::audience::Audience;
+use super::listeners::{Listeners, MAX_WANTED};
 use super::neighborhood::Neighborhood;
+use super::pace;
 use super::senders::{self, Role};
 use super::slots::{STRANGERS, Slots};
+use crate::protocol::link::Listening;
 use crate::protocol::node::Node;
 use crate::protocol::node::airtime::broadcast_airtime;
 use crate::protocol::node::engine::HelloExtras;
-use crate::protocol::{Backbone, Budget, Forwarding, Gate, InterfaceSet, Link, NeighborSet, Time};
-use crate::wire::{Grade, Hello, Standing};
+use crate::protocol::{Backbone, Budget, Coverage, FrameSize, Link, NeighborSet, Notice, Time};
+use crate::wire::{Fact, Hello, LinkState, Standing, Topic};
 
 /// The table is worked out at most this often, however many Hellos come.
 const PLAN_INTERVAL: Duration = Duration::from_millis(200);
@@ -31,9 +33,11 @@ const START_UP: Duration = Duration::from_secs(3);
 const FEW_NEIGHBORS: usize = 3;
 const FAST_DRIFT: f64 = 0.4;
 /// The least time between Hellos that bring news of listeners, and between those that greet a newcomer
-/// or tell of a busy channel.
+/// or tell of a link that has turned worse.
 const NEWS_SPACING: Duration = Duration::from_millis(100);
 const GREETING_SPACING: Duration = Duration::from_millis(300);
+/// A link that delivers this much less than the last Hello told is worth another at once.
+const WORSE: f64 = 0.3;
 /// News is told twice, this far apart, in case a Hello is lost.
 const NEWS_REPEAT: Duration = Duration::from_millis(200);
 /// Doubted links that are kept. More would take a neighbourhood in which everything breaks at once.
@@ -50,27 +54,19 @@ pub struct Planner {
     doubts: BTreeMap<(Link, IpAddr), Time>,
     /// No relay out of hearing is counted on until then.
     wary_until: Time,
-    /// This and the next four are as of this node's last Hello.
+    /// This and the next are as of this node's last Hello.
     standing: Standing,
     stretch: f64,
-    drift: Option<f64>,
-    is_mixed: bool,
-    is_exposed: bool,
     started_at: Option<Time>,
     planned_at: Time,
     planned_links: u32,
     plan_at: Option<Time>,
     repeat_at: Option<Time>,
-    /// The groups that have a rule.
-    groups: BTreeMap<IpAddr, Group>,
+    pub audience: Audience,
+    /// As of the last plan: [`Fact::GroupsOnly`].
+    tells_groups_only: bool,
     /// The backbone carries flows: it is on, and every node takes part.
     is_carrying: bool,
-}
-
-struct Group {
-    is_carried: bool,
-    needy: NeighborSet,
-    listening_share: f64,
 }
 
 impl Planner {
@@ -82,14 +78,27 @@ impl Planner {
         self.is_carrying && self.standing.is_relay
     }
 
-    /// An estimate of the share of the nodes that listen to `group`.
-    pub fn listening_share(&self, group: IpAddr) -> f64 {
-        (self.groups.get(&group)).map_or(1.0, |group| group.listening_share)
+    /// Whether the neighbours have had time to answer this node's first Hellos.
+    pub fn knows_neighbors(&self, node: &Node) -> bool {
+        self.started_at.is_some_and(|at| node.now >= at + YOUTH)
     }
 
-    /// The neighbours that listen to `group`, or that relay for others.
-    pub fn needy(&self, group: IpAddr) -> NeighborSet {
-        (self.groups.get(&group)).map_or(NeighborSet::ALL, |group| group.needy)
+    /// The neighbours that this node may have to relay for.
+    pub fn served(&self) -> impl Iterator<Item = Link> {
+        self.slots.links()
+    }
+
+    pub fn slot(&self, link: Link) -> NeighborSet {
+        self.slots.of(link)
+    }
+
+    /// Notes what this node's listeners now want of `group`.
+    pub fn on_membership(&mut self, node: &Node, group: IpAddr) {
+        let filter = node
+            .members
+            .get(&group)
+            .filter(|_| node.routes_group(group));
+        self.listeners.set_filter(group, filter, node.now);
     }
 
     pub fn next_deadline(&self) -> Option<Time> {
@@ -116,7 +125,7 @@ impl Planner {
                 self.plan_soon()
             };
         }
-        self.listeners.hear(&hello.groups, node.family, node.now);
+        (self.listeners).hear(&hello.interests, hello.broadcasts.is_some(), node.now);
         if hello.starting {
             node.hasten_hello(GREETING_SPACING);
         }
@@ -128,19 +137,34 @@ impl Planner {
         }
     }
 
-    /// Whether a neighbour now listens to a group that is not being relayed for it.
+    /// Whether a neighbour now listens to something else than the last plan went by.
     fn has_joined(&self, from: Link, hello: &Hello) -> bool {
-        let slot = self.slots.of(from);
-        (hello.groups.iter())
-            .any(|(group, interest)| interest.sender_listens && self.needy(*group) & slot != slot)
+        self.audience
+            .differs(self.slots.of(from), &Listening::of(&hello.interests))
     }
 
     /// Where no signal tells of motion, a neighbour that comes or goes does.
-    pub fn on_topology_change(&mut self) {
-        if self.drift.is_none() {
+    pub fn on_topology_change(&mut self, node: &Node) {
+        if node.neighbors.radio.drift.is_none() {
             self.stretch = 0.0;
         }
         self.plan_soon();
+    }
+
+    /// The next few Hellos come soon, so that frames are counted soon.
+    pub fn quicken_hellos(&mut self, node: &mut Node) {
+        self.stretch = 0.0;
+        node.hasten_hello(GREETING_SPACING);
+    }
+
+    /// More of the link's frames have been counted.
+    pub fn on_counted(&mut self, node: &mut Node, link: Link) {
+        if node.estimate(link).is_some_and(|link| {
+            node.but_for_load(link.inward(FrameSize::Large))
+                < LinkState::share_of(link.neighbor.told.0) - WORSE
+        }) {
+            node.hasten_hello(GREETING_SPACING);
+        }
     }
 
     /// For a time, relays for `link` whatever other ways lead to it, and relies on no link from
@@ -160,22 +184,21 @@ impl Planner {
         self.plan_now();
     }
 
-    /// `is_mixed` says that slow flows on the backbone share the mesh with a tree.
-    pub fn prepare_hello(&mut self, node: &mut Node, is_mixed: bool) -> HelloExtras {
-        self.is_mixed = is_mixed;
-        self.stretch = links::stretch(node, self.stretch);
-        self.drift = links::drift(node);
-        let lasts = node.settings.hello_interval.mul_f64(self.stretch);
-        links::grade_all(node, lasts, self.is_exposed);
+    pub fn prepare_hello(&mut self, node: &mut Node) -> HelloExtras {
+        self.stretch = pace::stretch(node, self.stretch);
+        node.rate_links(Some(node.settings.hello_interval.mul_f64(self.stretch)));
         let neighborhood = Neighborhood::new(node, &[]);
         let priority = Standing::priority_of(neighborhood.degree());
         let is_relay =
             (node.address()).is_some_and(|own| neighborhood.is_relay((priority, own.into())));
         self.standing = Standing { is_relay, priority };
         self.plan_soon();
+        if self.listeners.tidy(node.now) && !self.tells_groups_only {
+            node.notice(Notice::TooManyGroups(MAX_WANTED));
+        }
         HelloExtras {
             standing: Some(self.standing),
-            groups: self.listeners.for_hello(node.family, node.now),
+            interests: self.listeners.for_hello(node.now),
             stretch: Some(self.stretch),
         }
     }
@@ -190,10 +213,6 @@ impl Planner {
         if self.repeat_at.take_if(|at| *at <= node.now).is_some() {
             node.hasten_hello(NEWS_SPACING);
         }
-        if self.is_exposed != links::is_exposed(node, self.is_exposed, self.is_mixed) {
-            self.is_exposed = !self.is_exposed;
-            node.hasten_hello(GREETING_SPACING);
-        }
         self.spread_news(node);
         let is_due = self.plan_at.take_if(|at| *at <= node.now).is_some();
         is_due && self.plan(node)
@@ -207,13 +226,25 @@ impl Planner {
         }
     }
 
+    fn note_earlier_releases(&mut self, node: &Node) {
+        let neighbors = || node.neighbors.iter().map(|(_, one)| one);
+        let has_older = neighbors().any(|one| one.needs_queries);
+        let reads_groups_only = neighbors()
+            .any(|one| one.standing().is_some() && !one.other_protocol && !one.counts_frames());
+        (self.listeners).set_own(Topic::Fact(Fact::OlderNodes), has_older, node.now);
+        (self.listeners).set_own(Topic::Fact(Fact::GroupsOnly), reads_groups_only, node.now);
+        let holds = self.listeners.holds(Fact::GroupsOnly, node.now);
+        if std::mem::replace(&mut self.tells_groups_only, holds) != holds {
+            (node.members.keys()).for_each(|group| self.on_membership(node, *group));
+        }
+    }
+
     /// Gives what `settle` does.
     fn plan(&mut self, node: &mut Node) -> bool {
-        let (now, older) = (node.now, Fact::OlderNodes);
+        let now = node.now;
         self.planned_at = now;
         self.doubts.retain(|_, until| *until > now);
-        let has_older = node.neighbors.iter().any(|(_, one)| one.needs_queries);
-        (self.listeners).set_own(older.group(node.family), has_older, now);
+        self.note_earlier_releases(node);
         self.spread_news(node);
         let started_at = self.started_at.unwrap_or(now);
         let age = now - started_at;
@@ -224,7 +255,7 @@ impl Planner {
         }
 
         let was_carrying = self.is_carrying;
-        self.is_carrying = !self.listeners.holds(older, node.family, now);
+        self.is_carrying = !self.listeners.holds(Fact::OlderNodes, now);
         let has_changed = match node.address().filter(|_| self.is_carrying) {
             Some(own) => self.install(node, own, age),
             None => {
@@ -246,39 +277,12 @@ impl Planner {
             .map(|one| one.links.len() as u32)
             .sum();
         let table = self.table(node, &neighborhood, own, age);
-        let mut groups = BTreeMap::new();
-        let mut rules = Vec::new();
-        for address in self
-            .listeners
-            .groups()
-            .filter(|one| node.routes_group(*one))
-        {
-            let group = Group {
-                is_carried: self.listeners.is_carried(address, node.now),
-                needy: neighborhood.needy(address) | STRANGERS,
-                listening_share: neighborhood.listening_share(address),
-            };
-            let rule = if group.is_carried {
-                senders::rule(node, NeighborSet::ALL)
-            } else {
-                Forwarding::broadcast(Gate::Open, InterfaceSet::NONE, Duration::ZERO)
-            };
-            groups.insert(address, group);
-            rules.push((address, Some(rule)));
-        }
-
-        let old = std::mem::replace(&mut self.groups, groups);
-        let gone = old.keys().filter(|group| !self.groups.contains_key(group));
+        let audience = Audience::new(node, &neighborhood, &self.listeners);
+        let old = std::mem::replace(&mut self.audience, audience);
         node.set_backbone(Some(table));
         node.forward_others(Some(senders::rule(node, NeighborSet::ALL)));
-        for (group, rule) in rules.into_iter().chain(gone.map(|group| (*group, None))) {
-            node.forward_group(group, rule);
-        }
-        let differs = |(address, group): (&IpAddr, &Group)| {
-            (old.get(address))
-                .is_none_or(|was| (was.is_carried, was.needy) != (group.is_carried, group.needy))
-        };
-        self.groups.iter().any(differs)
+        self.audience.install(node, &old);
+        self.audience != old
     }
 
     fn table(
@@ -293,11 +297,16 @@ impl Planner {
         let role = Role {
             rank,
             is_relay: neighborhood.is_relay(rank),
-            trusts_hidden_relays: node.now >= self.wary_until && !self.is_exposed,
-            stranger_quarters: if is_young { Grade::Unsafe } else { Grade::Fair }.quarters(),
+            trusts_hidden_relays: node.now >= self.wary_until,
+            stranger_quarters: if is_young { 0 } else { Coverage::WHOLE / 2 },
         };
         let meets_strangers = neighborhood.degree() < FEW_NEIGHBORS
-            && (age < START_UP || self.drift.is_some_and(|drift| drift > FAST_DRIFT));
+            && (age < START_UP
+                || node
+                    .neighbors
+                    .radio
+                    .drift
+                    .is_some_and(|drift| drift > FAST_DRIFT));
         let strangers = if is_young || meets_strangers {
             STRANGERS
         } else {
@@ -313,9 +322,7 @@ impl Planner {
 
     pub fn withdraw(&mut self, node: &mut Node) {
         self.is_carrying = false;
-        for group in std::mem::take(&mut self.groups).into_keys() {
-            node.forward_group(group, None);
-        }
+        Audience::default().install(node, &std::mem::take(&mut self.audience));
         node.forward_others(None);
         node.set_backbone(None);
     }

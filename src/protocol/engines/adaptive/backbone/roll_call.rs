@@ -1,17 +1,17 @@
 //! Finds the nodes that take no part in the backbone and send no Hellos.
 //!
-//! Such a node speaks only when it hears a query. So now and then a source floods one for a group that
-//! nobody uses. Backbone nodes pass it on with a hop count of 0, and all others give themselves away
+//! Such a node speaks only when it hears a query. So now and then a source floods one for a flow that
+//! cannot exist, since it has no source address. Backbone nodes pass it on with a hop count of 0, and all others give themselves away
 //! by raising it.
 
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use rand::RngExt;
 
-use super::listeners::Fact;
 use crate::protocol::Time;
 use crate::protocol::node::Node;
-use crate::wire::{JoinQuery, Sequence, Session};
+use crate::wire::{Fact, JoinQuery, Sequence, Session};
 
 /// A source calls the roll if nobody has for this long. It is how long a silent neighbour is remembered.
 const INTERVAL: Duration = Duration::from_secs(60);
@@ -23,13 +23,14 @@ pub struct RollCall {
     sent_at: Option<Time>,
 }
 
-pub fn is_roll_call(node: &Node, query: &JoinQuery) -> bool {
-    query.session.group == Fact::OlderNodes.group(node.family)
+/// A real flow's query gives its forwarders time to last.
+pub fn is_roll_call(query: &JoinQuery) -> bool {
+    query.membership_time == Some(Duration::ZERO) && Fact::behind(query.session.group).is_some()
 }
 
 /// Whether only a node without a backbone would have sent `query`. Those with one keep branches.
-pub fn betrays_older_node(node: &Node, query: &JoinQuery) -> bool {
-    if is_roll_call(node, query) {
+pub fn betrays_older_node(query: &JoinQuery) -> bool {
+    if is_roll_call(query) {
         query.hop_count > 0
     } else {
         query.branch.is_none()
@@ -41,11 +42,15 @@ impl RollCall {
     pub fn call_if_due(&mut self, node: &mut Node) {
         if self.sent_at.is_none_or(|at| node.now - at >= INTERVAL)
             && let Some(originator) = node.identity()
+            && let Some(group) = Fact::OlderNodes.stand_in(originator)
         {
             let session = Session {
                 originator,
-                source: originator,
-                group: Fact::OlderNodes.group(node.family),
+                source: match originator {
+                    IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+                    IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+                },
+                group,
                 sequence: Sequence(node.rng.random()),
             };
             self.send(node, session);

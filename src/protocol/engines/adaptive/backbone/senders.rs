@@ -2,14 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use super::neighborhood::{Neighborhood, Peer};
+use super::neighborhood::{Edge, Neighborhood, Peer};
 use super::slots::STRANGERS;
 use crate::protocol::link::ecds::{Name, Rank};
 use crate::protocol::node::Node;
+use crate::protocol::node::airtime::slowness;
 use crate::protocol::{Coverage, Forwarding, NeighborSet, Sender, Wait};
 use crate::wire::Standing;
 
-// Waits are in units of `data-jitter`.
+// Waits are in units of `data-jitter`, and longer on a slow channel.
 /// A relay waits at random for up to this.
 const RELAY_JITTER: f64 = 0.5;
 /// It waits up to this much longer if the first copy has left it few neighbours to cover, so that the
@@ -20,10 +21,15 @@ const MUCH_LEFT: f64 = 0.6;
 const STAND_IN_WAIT: f64 = 0.8;
 const STAND_IN_JITTER: f64 = 1.0;
 /// A source waits at random for up to this. Two that send by the clock, as after a satellite fix, would
-/// otherwise spoil each other's only copy every time.
-const SOURCE_JITTER: f64 = 0.1;
-/// Under fading all waits are this many times as long, since more nodes send and carrier sense often fails.
-const FADING_FACTOR: f64 = 2.0;
+/// otherwise spoil each other's only copy, or meet each other's relays, every time.
+const SOURCE_JITTER: f64 = 0.5;
+
+/// A node relays if its copy has more than this chance of being the one that a neighbour needs.
+const WORTH_A_COPY: f64 = 0.045;
+/// A neighbour is never taken to have a packet that it is more likely to lack than this.
+const MOST_DOUBT: f64 = 0.8;
+/// Over two links in a row that each deliver this share, a packet can be counted on.
+const RELIABLE: f64 = 0.9;
 
 /// This node's place on the backbone.
 #[derive(Clone, Copy)]
@@ -38,7 +44,12 @@ pub struct Role {
 
 /// The rule of a flow whose packets the `needy` neighbours are to get.
 pub fn rule(node: &Node, needy: NeighborSet) -> Forwarding {
-    Forwarding::on_backbone(needy, node.settings.data_jitter.mul_f64(SOURCE_JITTER))
+    Forwarding::on_backbone(
+        needy,
+        node.settings
+            .data_jitter
+            .mul_f64(slowness(node) * SOURCE_JITTER),
+    )
 }
 
 /// `left` is the share of its neighbours that the first copy has not covered.
@@ -51,11 +62,15 @@ pub fn wait(node: &Node, is_relay: bool, left: f64) -> Wait {
     } else {
         (STAND_IN_WAIT, STAND_IN_JITTER)
     };
-    let factor = if node.is_fading() { FADING_FACTOR } else { 1.0 };
+    let factor = slowness(node);
     Wait {
         least: node.settings.data_jitter.mul_f64(factor * least),
         jitter: node.settings.data_jitter.mul_f64(factor * jitter),
     }
+}
+
+fn reliable_links<'a>(peer: &'a Peer<'_>) -> impl Iterator<Item = &'a Edge> {
+    (peer.links.iter()).filter(|edge| edge.inward >= RELIABLE)
 }
 
 /// The relays two hops away that this node leaves its neighbours to, and the neighbours of each.
@@ -68,7 +83,7 @@ fn hidden_relays(neighborhood: &Neighborhood<'_>, role: Role) -> BTreeMap<Name, 
     };
     let mut relays: BTreeMap<Name, NeighborSet> = BTreeMap::new();
     for peer in (neighborhood.peers.iter()).filter(|_| role.trusts_hidden_relays) {
-        for edge in peer.sound_links() {
+        for edge in reliable_links(peer) {
             if edge.peer.is_none() && takes_over(edge.to, edge.standing) {
                 let covered = relays.entry(edge.to).or_default();
                 *covered = *covered | peer.slot;
@@ -78,18 +93,49 @@ fn hidden_relays(neighborhood: &Neighborhood<'_>, role: Role) -> BTreeMap<Name, 
     relays
 }
 
+/// The copies that `peer` may get, and this node will not hear, once `sender` has sent a packet.
+fn unheard_copies(peers: &[Peer<'_>], sender: &Peer<'_>, peer: &Peer<'_>) -> f64 {
+    let mut of_sender = sender.links.iter().peekable();
+    let copies = peer.links.iter().map(|edge| {
+        while of_sender.next_if(|other| other.to < edge.to).is_some() {}
+        let reached = of_sender.peek().filter(|other| other.to == edge.to);
+        let has_packet = reached.map_or(0.0, |other| other.outward);
+        let heard = edge.peer.map_or(0.0, |other| peers[other].inward);
+        has_packet * edge.inward * (1.0 - heard)
+    });
+    copies.sum()
+}
+
+/// What a copy from `sender` counts toward covering `peer`, which gets this share of its broadcasts.
+///
+/// Each copy multiplies the chance that the peer lacks the packet, so the logarithms add up. A whole
+/// is the chance at which a copy from this node is no longer worth sending.
+fn weight(peers: &[Peer<'_>], sender: &Peer<'_>, peer: &Peer<'_>, delivery: f64) -> Coverage {
+    let part = if delivery < 1.0 {
+        let without_us = (-unheard_copies(peers, sender, peer)).exp();
+        (1.0 - delivery).log((WORTH_A_COPY / (without_us * peer.delivery())).min(MOST_DOUBT))
+    } else {
+        1.0
+    };
+    Coverage::of(peer.slot, (part * f64::from(Coverage::WHOLE)).round() as u8)
+}
+
 pub fn senders(node: &Node, neighborhood: &Neighborhood<'_>, role: Role) -> Vec<Sender> {
-    let hidden = hidden_relays(neighborhood, role);
-    let everyone = neighborhood.slots();
-    let sender = |peer: &Peer<'_>| {
-        let mut reach = Coverage::of(peer.slot, Coverage::WHOLE)
-            + Coverage::of(STRANGERS, role.stranger_quarters);
+    let (peers, everyone) = (&neighborhood.peers, neighborhood.slots());
+    let mut reaches = Vec::from_iter(peers.iter().map(|peer| {
+        Coverage::of(peer.slot, Coverage::WHOLE) + Coverage::of(STRANGERS, role.stranger_quarters)
+    }));
+    for peer in peers.iter().filter(|peer| !peer.slot.is_empty()) {
         for edge in &peer.links {
-            if let Some(other) = edge.peer {
-                reach = reach + Coverage::of(neighborhood.peers[other].slot, edge.grade.quarters());
+            if let Some(sender) = edge.peer {
+                reaches[sender] =
+                    reaches[sender] + weight(peers, &peers[sender], peer, edge.inward);
             }
         }
-        for covered in peer.sound_links().filter_map(|edge| hidden.get(&edge.to)) {
+    }
+    let hidden = hidden_relays(neighborhood, role);
+    let sender = |(peer, mut reach): (&Peer<'_>, Coverage)| {
+        for covered in reliable_links(peer).filter_map(|edge| hidden.get(&edge.to)) {
             reach = reach + Coverage::of(*covered, Coverage::WHOLE);
         }
         let left = f64::from(reach.lacking(everyone).len()) / f64::from(everyone.len().max(1));
@@ -100,5 +146,5 @@ pub fn senders(node: &Node, neighborhood: &Neighborhood<'_>, role: Role) -> Vec<
             wait: wait(node, role.is_relay, left),
         }
     };
-    neighborhood.peers.iter().map(sender).collect()
+    peers.iter().zip(reaches).map(sender).collect()
 }

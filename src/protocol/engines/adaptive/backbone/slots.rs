@@ -38,6 +38,10 @@ impl Slots {
         }
     }
 
+    pub fn links(&self) -> impl Iterator<Item = Link> {
+        self.0.keys().copied()
+    }
+
     pub fn of(&self, link: Link) -> NeighborSet {
         let slot = self.0.get(&link);
         slot.map_or(NeighborSet::NONE, |slot| NeighborSet::only(*slot))

@@ -10,12 +10,11 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::helpers::Helpers;
-use super::tactics::overload;
-use super::{USUAL_PACKET, schedule_review, turns, unicast};
+use super::{schedule_review, turns, unicast};
 use crate::protocol::engines::odmrp::Context;
 use crate::protocol::engines::odmrp::Mechanism;
 use crate::protocol::engines::odmrp::strategy::{Commit, Delivery, Join, Observer, Step};
-use crate::protocol::node::airtime::broadcast_airtime;
+use crate::protocol::node::airtime::slowness;
 use crate::protocol::{Link, Settings, Time, Wait};
 use crate::wire::{Branch, JoinQuery, JoinReply, Service};
 
@@ -24,10 +23,10 @@ pub const BRANCHES: Mechanism<dyn Delivery> =
 
 /// How long the old upstream goes on, while the new branch is being joined.
 const OVERLAP: Duration = Duration::from_millis(120);
+/// For this long after its unicast frames have stopped, a node sends a Hello at each review.
+const TELLING_SILENCE: Duration = Duration::from_millis(1500);
 /// A child that has not told of its branch for this many rounds must ask again to be served.
 const MAX_QUIET_ROUNDS: u8 = 3;
-/// `ack-timeout` suits a channel on which a usual packet takes this many µs: 802.11a at 6 Mb/s.
-const USUAL_AIRTIME: f64 = 800.0;
 /// Acknowledgements are waited for one `ack-timeout` longer for each quarter of the channel's time
 /// that is in use beyond `busy-share`.
 const TIMEOUTS_PER_OVERLOAD: f64 = 4.0;
@@ -63,6 +62,8 @@ pub struct Branches {
     /// This node's branch, as its neighbours last heard of it.
     advertised: Option<Branch>,
     review_at: Option<Time>,
+    /// The flow's total when frames were last counted.
+    packets: u64,
 }
 
 pub fn send_leaving(cx: &mut Context<'_>, link: Link) {
@@ -73,6 +74,11 @@ pub fn send_leaving(cx: &mut Context<'_>, link: Link) {
     };
     cx.node.stats.replies_sent += 1;
     cx.node.send_soon(link.interface, reply);
+}
+
+/// Whether the flow comes, and the link to the upstream may well have lost a message.
+fn is_lossy_but_flowing(cx: &Context<'_>) -> bool {
+    cx.route().asked.is_some_and(|link| !cx.node.is_sound(link)) && cx.is_flowing()
 }
 
 impl Branches {
@@ -138,12 +144,30 @@ impl Branches {
         }
     }
 
+    /// Unicast frames say nothing of how large broadcasts fare, and their sender learns of their loss
+    /// only from this node's Hellos.
+    fn keep_links_measured(&self, cx: &mut Context<'_>, branch: &Branch) {
+        (self.children.keys()).for_each(|link| cx.node.count_frames(*link));
+        let (traffic, now) = (&cx.route().traffic, cx.node.now);
+        let (size, silent_at) = (traffic.packet_size, traffic.silent_at(cx.node));
+        if silent_at.is_some_and(|at| at > now) {
+            if let Some(size) = size.filter(|_| branch.served.iter().any(|(_, one)| one.unicast)) {
+                cx.node.sent.note_unicasts(now, size);
+            }
+        } else if self.service.is_some_and(|one| one.unicast)
+            && silent_at.is_some_and(|at| now - at < TELLING_SILENCE)
+        {
+            cx.node.hasten_hello(Duration::ZERO);
+        }
+    }
+
     fn review(&mut self, cx: &mut Context<'_>) {
         let branch = self.branch(cx);
         // There is no room for a second copy of a heavy flow.
         if let Some(service) = self.service.filter(|_| !self.is_heavy) {
             self.helpers.review(cx, service, &branch);
         }
+        self.keep_links_measured(cx, &branch);
         let advertised = self.advertised.as_ref();
         if advertised.is_some_and(|old| turns::are_worth_telling(cx, &self.children, old, &branch))
         {
@@ -207,6 +231,14 @@ impl Observer for Branches {
 
     fn settle(&mut self, cx: &mut Context<'_>) {
         (self.children).retain(|link, _| cx.route().downstream.contains_key(link));
+        // The next Hello has to tell how many unicast frames have come by then.
+        let packets = cx.route().traffic.packets;
+        if std::mem::replace(&mut self.packets, packets) != packets {
+            let senders = cx.route().traffic.recent_hops();
+            for link in Vec::from_iter(senders.filter(|link| !self.children.contains_key(link))) {
+                cx.node.count_frames(link);
+            }
+        }
         if !cx.is_active() {
             self.leave(cx);
         }
@@ -298,9 +330,9 @@ impl Delivery for Branches {
         true
     }
 
-    /// Under fading a query is often lost over a link that is as good as any.
+    /// Where links lose frames, a query is often lost over one that is as good as any.
     fn keeps_upstream(&self, cx: &Context<'_>) -> bool {
-        self.is_served() && cx.node.is_fading() && cx.is_flowing()
+        self.is_served() && is_lossy_but_flowing(cx)
     }
 
     fn is_served(&self) -> bool {
@@ -316,21 +348,22 @@ impl Delivery for Branches {
         };
         let lately = self.ack_timeout(cx) * timeouts.into();
         let mut hops = route.traffic.hops.iter();
-        self.is_served()
-            && hops
-                .any(|hop| Some(hop.link) == route.upstream && cx.node.now - hop.last_copy < lately)
+        is_lossy_but_flowing(cx)
+            || self.is_served()
+                && hops.any(|hop| {
+                    Some(hop.link) == route.upstream && cx.node.now - hop.last_copy < lately
+                })
     }
 
     /// Answers come later on a slow or busy channel, and retries would only add to its load.
     fn ack_timeout(&self, cx: &Context<'_>) -> Duration {
         let node = &*cx.node;
-        let slowness = match self.is_heavy {
+        let factor = match self.is_heavy {
             true => HEAVY_ACK_WAIT,
-            false => (broadcast_airtime(node, USUAL_PACKET) / USUAL_AIRTIME
-                + TIMEOUTS_PER_OVERLOAD * overload(node))
-            .clamp(1.0, LONGEST_ACK_WAIT),
+            false => (slowness(node) + TIMEOUTS_PER_OVERLOAD * node.overload())
+                .clamp(1.0, LONGEST_ACK_WAIT),
         };
-        node.settings.ack_timeout.mul_f64(slowness)
+        node.settings.ack_timeout.mul_f64(factor)
     }
 
     fn uses(&self, link: Link) -> bool {

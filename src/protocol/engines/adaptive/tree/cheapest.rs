@@ -6,14 +6,13 @@
 
 use std::time::Duration;
 
-use super::USUAL_PACKET;
-use super::tactics::{tactics, unicast_budget};
+use super::{USUAL_PACKET, delivery, unicast};
 use crate::protocol::engines::odmrp::Mechanism;
 use crate::protocol::engines::odmrp::strategy::{Duty, Metric, Observer, UpstreamChoice};
 use crate::protocol::engines::odmrp::{Candidate, Context};
-use crate::protocol::link::Neighbor;
-use crate::protocol::node::airtime::broadcast_airtime;
-use crate::protocol::{Forwarding, Link, Upstream};
+use crate::protocol::link::Estimate;
+use crate::protocol::node::airtime::{broadcast_airtime, unicast_airtime};
+use crate::protocol::{Forwarding, FrameSize, Link, Upstream};
 use crate::wire::{JoinQuery, RouteRequest};
 
 pub const CHEAPEST: Mechanism<dyn UpstreamChoice> = Mechanism {
@@ -26,10 +25,14 @@ pub const CHEAPEST: Mechanism<dyn UpstreamChoice> = Mechanism {
 
 /// The price of a link that is not in the neighbour table: more than any working one.
 const UNKNOWN_LINK: f64 = 20.0;
-/// A link pays this for each dB by which it will fall short of [`SAFE_MARGIN`].
+/// A link pays this for each dB by which its signal will be too weak to be safe.
 const WEAK_SIGNAL: f64 = 0.5;
-/// In dB over the edge of range. It covers the rounding of readings and a turn of the node.
-const SAFE_MARGIN: f64 = 3.0;
+/// A frame on a cable takes no airtime, and costs only this.
+const WIRED_FRAME: f64 = 0.01;
+/// The present upstream's price is multiplied by this, so that a node does not move for little gain.
+const INCUMBENT_FACTOR: f64 = 0.85;
+/// What each hop from the source adds to a price.
+const HOP_PRICE: f64 = 0.02;
 /// A link pays this for each exchange of control packets over it that would have to be repeated.
 const LOSSY_LINK: f64 = 1.2;
 /// A neighbour with an empty battery costs this much more: a detour of several hops.
@@ -56,49 +59,53 @@ pub fn wire_price(price: f64) -> u16 {
 /// What taking a flow over `link` adds, if `sharers` nodes take it from that neighbour.
 pub fn link_price(cx: &Context<'_>, link: Link, sharers: usize) -> f64 {
     let node = &*cx.node;
-    let Some(neighbor) = node.neighbors.get(link) else {
+    let Some(estimate) = node.estimate(link) else {
         return UNKNOWN_LINK;
     };
-    let delivery = neighbor.delivery(node);
-    let margin = neighbor.margin(node).filter(|_| !node.is_fading());
-    let shortfall = margin.map_or(0.0, |margin| SAFE_MARGIN - margin);
-    let battery = neighbor.hello.as_ref().and_then(|hello| hello.battery);
+    let size = FrameSize::of(cx.route().traffic.packet_size.unwrap_or(USUAL_PACKET));
+    let inward = delivery(node, estimate.inward(size));
+    let both_ways = inward * delivery(node, estimate.outward_so_far());
+    let battery = (estimate.neighbor.hello.as_ref()).and_then(|hello| hello.battery);
     let drain = battery.map_or(0.0, |left| 1.0 - left / node.settings.adaptive.low_battery);
-    airtime_price(cx, neighbor, sharers, delivery)
-        + LOSSY_LINK * (delivery.powi(-2) - 1.0)
-        + WEAK_SIGNAL * shortfall.max(0.0)
+    let frame = match node.is_wired(link) {
+        true => WIRED_FRAME,
+        false => frame_price(cx, estimate, sharers),
+    };
+    frame / inward
+        + LOSSY_LINK * (1.0 / both_ways - 1.0)
+        + WEAK_SIGNAL * node.shortfall(estimate)
         + FLAT_BATTERY * drain.max(0.0)
 }
 
-fn airtime_price(cx: &Context<'_>, neighbor: &Neighbor, sharers: usize, delivery: f64) -> f64 {
-    let node = &*cx.node;
-    let broadcast = 1.0 / sharers as f64 / delivery;
-    if !node.settings.unicast_frames || !neighbor.has_retries() {
+/// What one try at sending a packet over the link costs.
+fn frame_price(cx: &Context<'_>, link: Estimate<'_>, sharers: usize) -> f64 {
+    let (node, broadcast) = (&*cx.node, 1.0 / sharers as f64);
+    if !node.settings.unicast_frames || !unicast::is_reported_on(link) {
         return broadcast;
     }
-    let broadcast = broadcast * unicast_budget(cx);
+    let broadcast = broadcast * unicast::usual_budget(cx);
     if sharers > Forwarding::MAX_UNICAST {
         return broadcast;
     }
-    let unicast = neighbor.unicast_cost(node, USUAL_PACKET) / broadcast_airtime(node, USUAL_PACKET);
+    let unicast = unicast_airtime(node, link, USUAL_PACKET) / broadcast_airtime(node, USUAL_PACKET);
     unicast.min(broadcast)
 }
 
 /// What getting the flow by way of `candidate` costs this node.
 pub fn price(cx: &Context<'_>, candidate: &Candidate) -> f64 {
-    let (query, tactics) = (&candidate.query, tactics(cx.node));
+    let query = &candidate.query;
     let served = query.branch.iter().flat_map(|branch| &branch.served);
     let others = served.filter(|(address, _)| !cx.node.is_me(candidate.link.interface, *address));
     let (sharers, hops) = (1 + others.count(), f64::from(query.hop_count));
     // A source of another variant asks for no prices, and then each hop may be a new relay.
     let upstream = query.cost.map_or(hops, |cost| f64::from(cost) / WIRE_UNITS);
     let factor = if cx.route().asked == Some(candidate.link) {
-        tactics.incumbent_factor
+        INCUMBENT_FACTOR
     } else {
         1.0
     };
     factor * (link_price(cx, candidate.link, sharers) + upstream / sharers as f64)
-        + tactics.hop_price * hops
+        + HOP_PRICE * hops
 }
 
 /// What this node's downstream neighbours share between them.

@@ -33,9 +33,7 @@ impl Handover {
     fn review(&mut self, cx: &mut Context<'_>) {
         let round = &cx.route().round;
         let is_settled = round.committed && round.unacknowledged.is_none();
-        // Under fading a price wanders by as much as would set off a move.
         if is_settled
-            && !cx.node.is_fading()
             && let Some(upstream) = cx.route().chosen()
             && let now = link_price(cx, upstream.link, 1)
             && now > RISE_FACTOR * self.last_price + RISE_FRAMES

@@ -4,7 +4,6 @@
 use std::time::Duration;
 
 use super::branches::send_leaving;
-use super::tactics::tactics;
 use crate::protocol::engines::odmrp::Context;
 use crate::protocol::node::Node;
 use crate::protocol::{Link, Time};
@@ -25,6 +24,9 @@ const DOWNSTREAM_INDEPENDENCE: f64 = 0.3;
 /// that it is not asked again at once.
 const DISMISSAL_MARGIN: f64 = 2.0;
 
+/// On a busy channel a helper's frames would collide in turn, so this many times the loss is borne.
+const BUSY_LAXNESS: f64 = 5.0;
+
 struct Helper {
     link: Link,
     asked_at: Time,
@@ -40,8 +42,7 @@ type Server = (Link, Option<Service>);
 
 /// The chance that a packet which `link` relays does not get here.
 fn miss(node: &Node, (link, service): Server) -> f64 {
-    let neighbor = node.neighbors.get(link);
-    let loss = neighbor.map_or(1.0, |neighbor| 1.0 - neighbor.delivery(node));
+    let loss = node.chance_of_loss(std::iter::once(link));
     match service {
         Some(service) if service.unicast => loss.powi(UNICAST_ATTEMPTS),
         _ => loss,
@@ -94,7 +95,12 @@ impl Helpers {
         let upstream = route.asked.map(|link| (link, Some(service)));
         let helpers = self.0.iter().map(|helper| (helper.link, helper.service));
         let servers: Vec<Server> = upstream.into_iter().chain(helpers).collect();
-        let target = cx.node.settings.adaptive.target_loss * tactics(cx.node).target_loss_factor;
+        let target = cx.node.settings.adaptive.target_loss
+            * if cx.node.overload() > 0.0 {
+                BUSY_LAXNESS
+            } else {
+                1.0
+            };
         let is_tried = |helper: &Helper| now - helper.asked_at > TRIAL;
         let is_useful = |helper: &Helper| {
             helper.service.is_some()

@@ -5,7 +5,6 @@ mod branches;
 mod cheapest;
 mod handover;
 mod helpers;
-mod tactics;
 mod turns;
 mod unicast;
 
@@ -18,11 +17,18 @@ pub use handover::HANDOVER;
 
 use crate::protocol::Time;
 use crate::protocol::engines::odmrp::Context;
+use crate::protocol::node::Node;
+use crate::protocol::node::airtime::USUAL_PACKET;
 
-/// Routes are priced for a packet of this IP length, which nodes off the path could not measure.
-const USUAL_PACKET: u64 = 540;
+/// What a link that seems not to work at all is taken to deliver. It keeps prices finite.
+const LEAST_DELIVERY: f64 = 0.05;
 /// How often a node that needs a flow looks again at how it gets it and passes it on.
 const REVIEW_INTERVAL: Duration = Duration::from_millis(500);
+
+/// What a tree takes a link to deliver, of whose frames this `share` arrives.
+fn delivery(node: &Node, share: f64) -> f64 {
+    node.but_for_load(share).max(LEAST_DELIVERY)
+}
 
 /// Sets `review_at`, unless it is set or the node does not need the flow. Reviews fall on a grid, so
 /// that all flows share one waking and their messages one packet.

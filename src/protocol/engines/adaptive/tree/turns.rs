@@ -10,9 +10,8 @@ use std::time::Duration;
 
 use super::USUAL_PACKET;
 use super::branches::{Child, Children};
-use super::tactics::is_busy;
 use crate::protocol::engines::odmrp::Context;
-use crate::protocol::node::airtime::broadcast_airtime;
+use crate::protocol::node::airtime::{broadcast_airtime, unicast_airtime};
 use crate::protocol::{Link, Wait};
 use crate::wire::{Branch, Service, Ticks};
 
@@ -33,16 +32,12 @@ const SHORT_FRAME: Duration = Duration::from_millis(1);
 const LEAST_JITTER_PARTS: u32 = 50;
 /// A relay waits for at most this many more packets of a burst.
 const LONGEST_BURST: f64 = 16.0;
-/// Under fading a slow flow's copies spread over one in so many parts of its gap, up to
-/// `WIDEST_SPREAD` times `data-jitter`.
-const GAP_PARTS: u32 = 8;
-const WIDEST_SPREAD: u32 = 6;
 
 /// Of a broadcast, or of a unicast frame `to` a neighbour.
 fn frame_time(cx: &Context<'_>, to: Option<Link>) -> Duration {
     let size = cx.route().traffic.packet_size.unwrap_or(USUAL_PACKET);
-    let airtime = match to.and_then(|link| cx.node.neighbors.get(link)) {
-        Some(neighbor) => neighbor.unicast_airtime(cx.node, size),
+    let airtime = match to.and_then(|link| cx.node.estimate(link)) {
+        Some(link) => unicast_airtime(cx.node, link, size),
         None => broadcast_airtime(cx.node, size),
     };
     Duration::from_micros((airtime + CONTENTION).min(LONGEST_FRAME) as u64)
@@ -93,16 +88,11 @@ pub fn assign(cx: &Context<'_>, children: &Children, unicast: &[Link]) -> Branch
 /// The wait of the packets that this node relays, if its upstream gives it `service`.
 pub fn wait(cx: &Context<'_>, service: Option<Service>) -> Wait {
     let (jitter, traffic) = (cx.node.settings.data_jitter, &cx.route().traffic);
-    let Some(service) = service else {
+    // Over a lossy link a packet comes from any neighbour at any time, so a turn would mean nothing.
+    let is_sound = cx.route().asked.is_none_or(|link| cx.node.is_sound(link));
+    let Some(service) = service.filter(|service| is_sound || service.unicast) else {
         return Wait::up_to(jitter);
     };
-    if cx.node.is_fading() {
-        // A packet then comes from any neighbour at any time, and carrier sense fails too. A slow
-        // flow can afford to spread its copies further.
-        let gap = traffic.gap.filter(|_| !is_busy(cx.node));
-        let spread = gap.map_or(jitter, |gap| gap / GAP_PARTS);
-        return Wait::up_to(spread.clamp(jitter, WIDEST_SPREAD * jitter));
-    }
     let frame = frame_time(cx, None);
     // A relay that sent a burst's first packet at once would contend with the upstream's next, and miss it.
     let rest_of_burst = if service.unicast {
@@ -124,7 +114,7 @@ pub fn are_worth_telling(
     old: &Branch,
     new: &Branch,
 ) -> bool {
-    if !is_busy(cx.node) || cx.node.is_fading() {
+    if cx.node.overload() == 0.0 {
         return false;
     }
     let differ = |a: Ticks, b: Ticks| a.0.abs_diff(b.0) > TOLERANCE.0;

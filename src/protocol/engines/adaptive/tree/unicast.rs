@@ -1,16 +1,23 @@
 //! Sends a flow in unicast frames where a node has few downstream neighbours. The radio acknowledges and
 //! retries them, and sends them many times faster than a broadcast.
 
-use super::USUAL_PACKET;
 use super::branches::Children;
-use super::tactics::unicast_budget;
+use super::{USUAL_PACKET, delivery};
 use crate::protocol::engines::odmrp::Context;
-use crate::protocol::link::Neighbor;
-use crate::protocol::node::airtime::broadcast_airtime;
-use crate::protocol::{Forwarding, Link};
+use crate::protocol::link::Estimate;
+use crate::protocol::node::airtime::{broadcast_airtime, unicast_airtime};
+use crate::protocol::{Forwarding, Link, LinkReading};
 
+/// The broadcasts' worth of airtime that a relay may spend on unicast frames, for their retries.
+const QUIET_BUDGET: f64 = 2.0;
+/// The same where the flow makes the channel busy by itself, and where other flows do. Retries would
+/// then fill the channel, and collide in turn.
+const LONE_FLOW_BUDGET: f64 = 1.5;
+const BUSY_BUDGET: f64 = 0.8;
 /// The loss that repeats aim to get a link under.
 const RESIDUAL_LOSS: f64 = 0.02;
+/// A link that no driver tells of gains from unicast frames only if it loses this share of broadcasts.
+const WORTH_RETRIES: f64 = 0.05;
 /// Of one packet to one neighbour. A link that needs more is not worth using.
 const MAX_COPIES: usize = 3;
 /// A relay that sends unicast frames goes on until they take this many times its budget, so that
@@ -22,14 +29,29 @@ const HEAVY_BUDGET: f64 = 6.0;
 /// The budget grows with the square of a flow's bursts, up to bursts of this many packets.
 const LARGEST_BURST: f64 = 2.0;
 
-/// A lossy link that does not retry gets each packet more than once. The sieve drops the spare copies.
-fn copies(neighbor: &Neighbor) -> usize {
-    let loss = neighbor.worst_loss();
-    if neighbor.has_retries() {
-        return 1;
+/// Whether an 802.11 driver tells of the link. Its unicast frames are then retried, and may be fast.
+pub fn is_reported_on(link: Estimate<'_>) -> bool {
+    link.neighbor.reading != LinkReading::default()
+}
+
+/// A link that is not seen to retry may get each packet more than once. The sieve drops the spare copies.
+fn copies(link: Estimate<'_>) -> usize {
+    let is_enough = |copies: &usize| (1.0 - link.unicast()).powi(*copies as i32) <= RESIDUAL_LOSS;
+    match is_reported_on(link) {
+        true => 1,
+        false => (1..MAX_COPIES).find(is_enough).unwrap_or(MAX_COPIES),
     }
-    let is_enough = |copies: &usize| loss.powi(*copies as i32) <= RESIDUAL_LOSS;
-    (1..MAX_COPIES).find(is_enough).unwrap_or(MAX_COPIES)
+}
+
+/// How many broadcasts' worth of airtime the channel leaves a relay for this flow's unicast frames.
+pub fn usual_budget(cx: &Context<'_>) -> f64 {
+    if cx.node.overload() == 0.0 {
+        QUIET_BUDGET
+    } else if cx.node.busyness_besides(&cx.route().traffic.load) > 1.0 {
+        BUSY_BUDGET
+    } else {
+        LONE_FLOW_BUDGET
+    }
 }
 
 /// The airtime that unicast frames may take, in broadcasts.
@@ -38,13 +60,8 @@ fn budget(cx: &Context<'_>, was_unicast: bool, is_heavy: bool) -> f64 {
         return HEAVY_BUDGET;
     }
     // One lost fragment spoils its whole datagram, so retries are worth more to a flow in bursts.
-    let bursts = if cx.node.is_fading() {
-        1.0
-    } else {
-        let burst = cx.route().traffic.burst.round();
-        burst.clamp(1.0, LARGEST_BURST).powi(2)
-    };
-    unicast_budget(cx) * bursts * if was_unicast { HYSTERESIS } else { 1.0 }
+    let bursts = (cx.route().traffic.burst.round().clamp(1.0, LARGEST_BURST)).powi(2);
+    usual_budget(cx) * bursts * if was_unicast { HYSTERESIS } else { 1.0 }
 }
 
 /// One entry for each frame. Empty if a broadcast serves better.
@@ -61,24 +78,32 @@ pub fn targets(
     {
         return Vec::new();
     }
-    let neighbors: Option<Vec<(Link, &Neighbor)>> = (downstream.keys())
-        .map(|&link| Some((link, node.neighbors.get(link)?)))
+    let links: Option<Vec<(Link, Estimate<'_>)>> = (downstream.keys())
+        .map(|&link| Some((link, node.estimate(link)?)))
         .collect();
-    let Some(neighbors) = neighbors else {
+    let Some(links) = links else {
         return Vec::new();
     };
+    let all = || links.iter().map(|(_, estimate)| *estimate);
+    if all().any(|link| link.unicast_loss().is_some()) {
+        return Vec::new();
+    }
 
+    // A broadcast would have to be repeated by others for the neighbour that misses most.
     let size = cx.route().traffic.packet_size.unwrap_or(USUAL_PACKET);
-    let all = || neighbors.iter().map(|(_, neighbor)| *neighbor);
-    let airtime: f64 = all().map(|one| one.unicast_cost(node, size)).sum();
-    let pays = all().all(Neighbor::has_retries)
-        && airtime <= budget(cx, was_unicast, is_heavy) * broadcast_airtime(node, size);
-    if !pays && all().all(|one| copies(one) == 1) {
+    let delivery = |link: Estimate<'_>| delivery(node, link.outward_so_far());
+    let worst = all().map(delivery).fold(1.0, f64::min);
+    let broadcast = broadcast_airtime(node, size) / worst.powi(2);
+    let airtime: f64 = all()
+        .map(|link| unicast_airtime(node, link, size) / delivery(link))
+        .sum();
+    let gains = all().all(is_reported_on) || worst < 1.0 - WORTH_RETRIES;
+    if !gains || airtime > budget(cx, was_unicast, is_heavy) * broadcast {
         return Vec::new();
     }
     // Everyone gets a first copy before anyone gets a second.
-    let passes = (0..MAX_COPIES)
-        .flat_map(|pass| (neighbors.iter()).filter(move |(_, one)| pass < copies(one)));
+    let passes =
+        (0..MAX_COPIES).flat_map(|pass| (links.iter()).filter(move |(_, one)| pass < copies(*one)));
     passes
         .map(|(link, _)| *link)
         .take(Forwarding::MAX_UNICAST)

@@ -79,11 +79,11 @@ impl Duty for DescribeLastHop {
             return;
         };
         let readings = cx.node.readings;
-        let upstream = (cx.route().upstream).and_then(|link| cx.node.neighbors.get(link));
+        let upstream = (cx.route().upstream).and_then(|link| cx.node.estimate(link));
         fields.bit_rate = readings.bit_rate.map(kilobits);
         fields.battery = readings.battery.map(percent);
         fields.speed = readings.speed.map(|speed| (speed * 10.0).round() as u16);
-        fields.loss = upstream.and_then(|neighbor| neighbor.loss()).map(percent);
+        fields.loss = upstream.and_then(|link| link.loss()).map(percent);
         if cx.is_forwarder() {
             fields.previous_forwarders = fields.previous_forwarders.saturating_add(1);
         }

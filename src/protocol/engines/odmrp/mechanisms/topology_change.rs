@@ -24,7 +24,7 @@ impl Observer for TopologyChange {
                 cx.node.now - cx.route().heard_at > cx.node.settings.first_packet_wait
             }
             LinkChange::Lost => true,
-            LinkChange::Signal | LinkChange::Started => false,
+            LinkChange::Signal | LinkChange::Counted | LinkChange::Started => false,
         };
         if is_news && (cx.is_active() || cx.route().is_source()) {
             cx.report_break();

@@ -54,8 +54,8 @@ impl Context<'_, Emcr> {
     }
 
     fn may_move_to(&self, route: &Route) -> bool {
-        let is_good = (self.node.neighbors.get(route.link))
-            .is_some_and(|neighbor| neighbor.is_symmetric() && neighbor.loss() <= Some(MAX_LOSS));
+        let is_good = (self.node.estimate(route.link))
+            .is_some_and(|link| link.neighbor.is_symmetric() && link.loss() <= Some(MAX_LOSS));
         self.node.settings.emcr.optimize
             && self.tree.own.is_only_child
             && self.tree.is_attached()
