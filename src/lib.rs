@@ -18,6 +18,9 @@ mod html;
 mod key_reference;
 #[cfg(feature = "sim")]
 mod link_table;
+#[cfg(any(test, feature = "sim"))]
+#[deny(clippy::disallowed_methods, clippy::disallowed_types)]
+mod model;
 #[deny(clippy::disallowed_methods, clippy::disallowed_types)]
 // Only the simulator uses some of it.
 #[cfg_attr(not(feature = "sim"), allow(dead_code))]

@@ -415,6 +415,7 @@ mod tests {
         let renamed = [
             ("MAX_INTERFACES", InterfaceId::LIMIT.into()),
             ("LARGE_FRAME", crate::protocol::FrameSize::LARGE.into()),
+            ("OVERDRAFT", crate::protocol::data_path::OVERDRAFT.into()),
             ("MAX_HOPS", FlowCounters::MAX_HOPS as u128),
             ("MAX_UNICAST", Forwarding::MAX_UNICAST as u128),
             ("SIEVE_MEMORY_NS", SIEVE_MEMORY.as_nanos()),

@@ -7,9 +7,6 @@
 
 #include "packet.h"
 
-/* Bytes by which later fragments may overdraw: the largest datagram, with its fragments' headers. */
-#define OVERDRAFT 72000ULL
-
 /* The time until which the budget of all flows is spent. */
 MAP(total_spent, ARRAY, __u32, __u64, 1, 0);
 

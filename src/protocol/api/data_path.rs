@@ -1,4 +1,4 @@
-//! The times that the data path keeps to, in the kernel and in the simulator's model of it.
+//! The limits that the data path keeps to, in the kernel and in the model of it.
 //!
 //! `docs/data-path.md` explains the terms. A test holds the packet program's copies to these.
 
@@ -25,3 +25,6 @@ pub const BACKBONE_ENTRY_BURST: Duration = Duration::from_millis(500);
 
 /// The same on a relay. It is longer, so that a relay passes what the source has let through.
 pub const BACKBONE_RELAY_BURST: Duration = Duration::from_secs(1);
+
+/// Bytes by which later fragments may overdraw a limit: the largest datagram, with its fragments' headers.
+pub const OVERDRAFT: u64 = 72_000;

@@ -173,7 +173,7 @@ fn unicast_frames_go_only_over_radio_links_and_only_if_allowed() {
         }
         net.join(2);
         net.stream(&[0], ms(1000));
-        assert_eq!(net.hosts[1].flows[&flow(0)].unicast, expected);
+        assert_eq!(net.hosts[1].path.rules.flows[&flow(0)].unicast, expected);
     }
 }
 
@@ -201,7 +201,7 @@ fn sibling_relays_get_different_turns() {
     net.join(3);
     net.join(4);
     net.stream(&[0], ms(4000));
-    let [a, b] = [1, 2].map(|relay| net.hosts[relay].flows[&flow(0)].wait);
+    let [a, b] = [1, 2].map(|relay| net.hosts[relay].path.rules.flows[&flow(0)].wait);
     assert!(a.least.abs_diff(b.least) > a.jitter, "{a:?} and {b:?}");
 }
 

@@ -42,7 +42,7 @@ fn assert_ignored(net: &mut Net, from: usize, packets: &[Vec<u8>]) {
         let Snapshot {
             neighbors, routes, ..
         } = net.snapshot(1);
-        let Host { flows, groups, .. } = &net.hosts[1];
+        let crate::model::Rules { flows, groups, .. } = &net.hosts[1].path.rules;
         let accepted = net.stats(1).packets_accepted;
         format!("{neighbors:?} {routes:?} {flows:?} {groups:?} {accepted}")
     };

@@ -35,6 +35,7 @@ fn grid(side: usize, toml: &str, seed: u64) -> Net {
 fn a_first_packet_arrives_at_once_and_a_light_flow_gets_no_tree() {
     let mut net = settled(Net::line(6, ADAPTIVE), &[5]);
     net.send(0, flow(0));
+    net.land();
     assert_eq!(net.hosts[5].received, 1);
     net.run(ms(8000));
     report(&mut net, 10);
@@ -66,6 +67,7 @@ fn another_node_stands_in_for_a_relay_that_misses_a_packet() {
     let mut net = settled(Net::new(4, &pairs, ADAPTIVE), &[3]);
     net.cut_one_way(0, 2);
     net.send(0, flow(0));
+    net.land();
     assert_eq!(net.hosts[1].data_frames, 1);
     assert_eq!(net.hosts[3].received, 1);
 }
@@ -95,6 +97,7 @@ fn a_second_listener_is_served_as_soon_as_its_hello_has_come() {
         net.run(ms(10));
         let before = net.hosts[3].received;
         net.send(0, flow(0));
+        net.land();
         assert_eq!(net.hosts[3].received - before, 1, "{wait} ms later");
     }
 }
@@ -301,6 +304,7 @@ fn the_backbone_takes_over_when_the_last_older_node_is_upgraded() {
     net.restart(3, ADAPTIVE);
     net.run(ms(30_000));
     net.send(0, flow(0));
+    net.land();
     assert_eq!(
         (net.hosts[2].received, net.reason(0, 0)),
         (2, Reason::Light)
@@ -320,7 +324,12 @@ fn a_flow_too_heavy_for_the_backbone_is_held_for_its_tree_and_gets_no_detour() {
         };
         net.stall(3);
         stream(&mut net, 300);
-        let gate = net.hosts[0].flows.get(&flow(0)).map(|rule| rule.gate);
+        let gate = net.hosts[0]
+            .path
+            .rules
+            .flows
+            .get(&flow(0))
+            .map(|rule| rule.gate);
         assert_eq!(gate == Some(Gate::Hold), is_heavy);
         net.resume();
         stream(&mut net, 3700);
@@ -347,6 +356,7 @@ fn smf_relays_everything_through_the_same_few_nodes() {
     let mut net = settled(Net::new(5, &pairs, "variant = 'smf'"), &[]);
     assert_eq!(net.relays(0), [2, 3]);
     net.send(0, flow(0));
+    net.land();
     assert_eq!(net.take_frames(), [1, 0, 1, 1, 0]);
     net.cut(2, 3);
     net.run(ms(12_000));

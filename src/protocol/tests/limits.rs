@@ -92,7 +92,11 @@ fn a_thousand_neighbours_fit_and_a_full_table_keeps_the_old_ones() {
 #[test]
 fn four_thousand_flows_that_start_at_once_all_arrive() {
     for variant in engines() {
-        let mut net = Net::line(3, &format!("variant = '{variant}'"));
+        // On a slower channel they would be over the backbone's budget.
+        let mut net = Net::line(
+            3,
+            &format!("variant = '{variant}'\nchannel-capacity = '1000Mb/s'"),
+        );
         (0..4000).for_each(|n| join(&mut net, 2, nth_flow(n)));
         net.run(ms(10_000));
         for _ in 0..4 {

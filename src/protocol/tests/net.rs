@@ -1,6 +1,6 @@
-//! Routers on a graph of perfect links, in virtual time, with a minimal data path.
+//! Routers on a graph of perfect links, in virtual time, with the model of the data path.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 use std::net::IpAddr;
 use std::path::Path;
 use std::time::Duration;
@@ -9,6 +9,7 @@ use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
 use crate::config::Document;
+use crate::model::{Arrival, Frame, Model, Outside, Packet, Task};
 use crate::protocol::*;
 use crate::wire::Message;
 use crate::wire::tests::read_all;
@@ -53,40 +54,48 @@ pub fn sent_by(net: &Net, node: usize) -> impl Iterator<Item = Message> {
 pub struct Host {
     pub router: Router,
     pub notices: Vec<Notice>,
-    pub flows: BTreeMap<Flow, Forwarding>,
-    pub groups: BTreeMap<IpAddr, Forwarding>,
-    others: Option<Forwarding>,
-    backbone: Option<Backbone>,
+    pub path: Model,
     /// Every control packet that it has sent.
     pub sent: Vec<Vec<u8>>,
     pub data_frames: usize,
     /// Data packets that reached it.
     pub received: usize,
-    counters: BTreeMap<Flow, FlowCounters>,
-    held: BTreeMap<Flow, usize>,
-    frames: BTreeMap<Link, LinkFrames>,
-    broadcasts: u32,
+    settings: Settings,
 }
 
-impl Host {
-    fn rule(&self, flow: Flow) -> Option<&Forwarding> {
-        let shared = self.groups.get(&flow.group).or(self.others.as_ref());
-        self.flows.get(&flow).or(shared)
+/// The tasks of all data paths, in order of time and then of scheduling.
+type Tasks = VecDeque<(Time, usize, Flow, Task)>;
+
+/// The net as one node's data path sees it.
+struct Surroundings<'a> {
+    node: usize,
+    flow: Flow,
+    now: Time,
+    settings: &'a Settings,
+    rng: &'a mut ChaCha8Rng,
+    tasks: &'a mut Tasks,
+}
+
+impl Outside for Surroundings<'_> {
+    fn now(&self) -> Time {
+        self.now
     }
 
-    fn sender(&self, node: usize) -> Option<&Sender> {
-        let mut senders = self.backbone.as_ref()?.senders.iter();
-        senders.find(|sender| sender.link == link(node))
+    fn settings(&self) -> &Settings {
+        self.settings
     }
 
-    /// Whether a packet passes its second look, if it has to take one.
-    fn is_needed(&self, rule: &Forwarding, coverage: Coverage) -> bool {
-        let slots = self.backbone.as_ref().map(|table| table.slots);
-        (rule.second_look).is_none_or(|needy| {
-            !coverage
-                .lacking(needy & slots.unwrap_or_default())
-                .is_empty()
-        })
+    fn jitter(&mut self, most: Duration) -> Duration {
+        most.mul_f64(self.rng.random())
+    }
+
+    fn knows(&self, _: Link) -> bool {
+        true
+    }
+
+    fn schedule(&mut self, at: Time, task: Task) {
+        let place = self.tasks.partition_point(|(other, ..)| *other <= at);
+        self.tasks.insert(place, (at, self.node, self.flow, task));
     }
 }
 
@@ -101,6 +110,9 @@ pub struct Net {
     /// (sender, receiver)
     links: BTreeSet<(usize, usize)>,
     in_flight: VecDeque<(Time, usize, Vec<u8>)>,
+    tasks: Tasks,
+    /// Data packets that have been sent.
+    packets: u32,
     /// A node whose router is not running, and the control packets that wait for it.
     stalled: Option<(usize, Backlog)>,
     rng: ChaCha8Rng,
@@ -119,6 +131,8 @@ impl Net {
             loss: 0.0,
             links,
             in_flight: VecDeque::new(),
+            tasks: Tasks::new(),
+            packets: 0,
             stalled: None,
             rng: ChaCha8Rng::seed_from_u64(seed),
         };
@@ -141,23 +155,16 @@ impl Net {
 
     /// Gives the node a new router, which remembers nothing.
     pub fn restart(&mut self, node: usize, toml: &str) {
-        let router = Router::new(settings(toml), self.rng.random());
-        let (flows, groups, counters, held) = Default::default();
         let host = Host {
-            router,
+            router: Router::new(settings(toml), self.rng.random()),
             notices: vec![],
-            flows,
-            groups,
-            others: None,
-            backbone: None,
+            path: Model::default(),
             sent: vec![],
             data_frames: 0,
             received: 0,
-            counters,
-            held,
-            frames: BTreeMap::new(),
-            broadcasts: 0,
+            settings: settings(toml),
         };
+        self.tasks.retain(|(_, owner, ..)| *owner != node);
         if node == self.hosts.len() {
             self.hosts.push(host)
         } else {
@@ -177,45 +184,49 @@ impl Net {
 
     pub fn tell(&mut self, node: usize, event: Event) {
         self.hosts[node].router.handle(self.now, event);
-        let host = &mut self.hosts[node];
-        let (mut opened, mut counted) = (Vec::new(), Vec::new());
-        while let Some(action) = host.router.poll_action() {
+        while let Some(action) = self.hosts[node].router.poll_action() {
+            let host = &mut self.hosts[node];
             match action {
                 Action::Send { bytes, .. } => {
                     host.sent.push(bytes.clone());
                     self.in_flight.push_back((self.now + LATENCY, node, bytes));
                 }
-                Action::Forward(flow, rule) => {
-                    if rule.as_ref().is_none_or(|rule| rule.gate != Gate::Hold) {
-                        opened.extend(
-                            host.held
-                                .remove(&flow)
-                                .filter(|_| rule.is_some() || host.groups.contains_key(&flow.group))
-                                .map(|count| (flow, count)),
-                        );
-                    }
-                    host.flows.remove(&flow);
-                    host.flows.extend(rule.map(|rule| (flow, rule)));
+                Action::Forward(flow, rule) => self.with_path(node, flow, |path, outside| {
+                    path.forward(flow, rule, outside)
+                }),
+                Action::ForwardGroup(group, rule) => host.path.forward_group(group, rule),
+                Action::ForwardOthers(family, rule) => {
+                    host.path.rules.others[family as usize] = rule
                 }
-                Action::ForwardGroup(group, rule) => {
-                    host.groups.remove(&group);
-                    host.groups.extend(rule.map(|rule| (group, rule)));
+                Action::Backbone(family, table) => {
+                    host.path.rules.backbones[family as usize] = table
                 }
-                Action::ForwardOthers(_, rule) => host.others = rule,
-                Action::Backbone(_, table) => host.backbone = table,
                 Action::CountFrames(link) => {
-                    counted.push((link, *host.frames.entry(link).or_default()))
+                    let frames = host.path.frames.of(link);
+                    self.tell(node, Event::Frames(link, frames));
                 }
                 Action::Diagnostic(..) | Action::RivalSource(_) => {}
                 Action::Notice(notice) => host.notices.push(notice),
             }
         }
-        for (link, frames) in counted {
-            self.tell(node, Event::Frames(link, frames));
-        }
-        for (flow, count) in opened {
-            (0..count).for_each(|_| self.spread(node, flow));
-        }
+    }
+
+    fn with_path<T>(
+        &mut self,
+        node: usize,
+        flow: Flow,
+        work: impl FnOnce(&mut Model, &mut Surroundings) -> T,
+    ) -> T {
+        let host = &mut self.hosts[node];
+        let mut surroundings = Surroundings {
+            node,
+            flow,
+            now: self.now,
+            settings: &host.settings,
+            rng: &mut self.rng,
+            tasks: &mut self.tasks,
+        };
+        work(&mut host.path, &mut surroundings)
     }
 
     /// The node's router gets no time, as on an overloaded machine. Its data path goes on.
@@ -293,9 +304,22 @@ impl Net {
                 .filter_map(|n| Some((self.hosts[n].router.next_deadline()?, n)))
                 .min();
             let timer = timer.filter(|&(at, _)| at <= end);
-            if let Some((at, sender, bytes)) = self
+            let until = timer.map_or(end, |timer| timer.0);
+            let next_packet = self
                 .in_flight
-                .pop_front_if(|(at, ..)| *at <= timer.map_or(end, |timer| timer.0))
+                .front()
+                .map_or(until, |(at, ..)| until.min(*at));
+            if let Some((at, node, flow, task)) =
+                self.tasks.pop_front_if(|(at, ..)| *at <= next_packet)
+            {
+                self.now = at;
+                if let Some(frame) =
+                    self.with_path(node, flow, |path, outside| path.take(flow, task, outside))
+                {
+                    self.transmit(node, flow, frame);
+                }
+            } else if let Some((at, sender, bytes)) =
+                self.in_flight.pop_front_if(|(at, ..)| *at <= until)
             {
                 self.now = at;
                 for node in self.hearers(sender) {
@@ -310,17 +334,32 @@ impl Net {
         }
     }
 
-    /// The source's application sends one packet.
-    pub fn send(&mut self, source: usize, flow: Flow) {
-        let host = &self.hosts[source];
-        if !host.flows.contains_key(&flow) && host.others.is_none() {
-            self.tell(source, Event::FlowStarted(flow));
+    /// Runs until no data packet is on its way.
+    pub fn land(&mut self) {
+        while let Some(&(at, ..)) = self.tasks.back() {
+            self.run(at - self.now);
         }
-        self.count(source, flow, None, true);
-        self.spread(source, flow);
     }
 
-    /// Each source sends 20 packets a second. Gives how many each sent.
+    /// The source's application sends one packet.
+    pub fn send(&mut self, source: usize, flow: Flow) {
+        self.packets += 1;
+        let packet = Packet {
+            stream: 0,
+            sequence: self.packets,
+            fragment: 0,
+            ttl: 64,
+            length: 540,
+        };
+        if self.with_path(source, flow, |path, outside| {
+            path.originate(flow, packet, outside)
+        }) {
+            self.tell(source, Event::FlowStarted(flow));
+        }
+        self.report_counters(source, flow);
+    }
+
+    /// Each source sends 20 packets a second, and the last of them land. Gives how many each sent.
     pub fn stream(&mut self, sources: &[usize], span: Duration) -> usize {
         let packets = (span.as_millis() / 50) as usize;
         for _ in 0..packets {
@@ -329,92 +368,39 @@ impl Net {
                 .for_each(|&source| self.send(source, flow(source)));
             self.run(ms(50));
         }
+        self.land();
         packets
     }
 
-    /// Carries one packet from `start` as far as the rules take it, in no time. Relays send in the
-    /// order of their least waits.
-    fn spread(&mut self, start: usize, flow: Flow) {
-        let mut seen = BTreeMap::from([(start, Coverage::default())]);
-        let mut senders = VecDeque::from([(Duration::ZERO, start)]);
-        while let Some((at, sender)) = senders.pop_front() {
-            let host = &mut self.hosts[sender];
-            let Some(rule) = host.rule(flow).cloned() else {
-                continue;
-            };
-            if rule.gate == Gate::Hold {
-                *host.held.entry(flow).or_default() += 1;
-            }
-            let relays = rule.interfaces.contains(WLAN) && host.is_needed(&rule, seen[&sender]);
-            if rule.gate != Gate::Open || !relays && address(sender) != flow.source {
-                continue;
-            }
-            host.data_frames += rule.unicast.len().max(1);
-            self.count_sent(sender, &rule.unicast);
-            let mut hearers = self.hearers(sender);
-            hearers.retain(|&node| rule.unicast.is_empty() || rule.unicast.contains(&link(node)));
-            for node in hearers {
-                let is_first = address(node) != flow.source && !seen.contains_key(&node);
-                let frames = self.hosts[node].frames.entry(link(sender)).or_default();
-                match rule.unicast.iter().filter(|to| **to == link(node)).count() {
-                    0 => frames.broadcasts[0] += 1,
-                    copies => frames.unicasts_received += copies as u32,
-                }
-                let known = self.hosts[node].sender(sender).copied();
-                let reach = known
-                    .filter(|_| rule.unicast.is_empty())
-                    .map(|one| one.reach);
-                let coverage = seen.entry(node).or_default();
-                *coverage = *coverage + reach.unwrap_or_default();
-                self.hosts[node].received += usize::from(is_first);
-                self.count(node, flow, Some(link(sender)), is_first);
-                if is_first {
-                    let due = at + LATENCY + known.map_or(Duration::ZERO, |one| one.wait.least);
-                    senders.insert(
-                        senders.partition_point(|(other, _)| *other <= due),
-                        (due, node),
-                    );
-                }
-            }
-        }
-    }
-
-    fn count_sent(&mut self, node: usize, unicast: &[Link]) {
-        let host = &mut self.hosts[node];
-        for to in unicast {
-            host.frames.entry(*to).or_default().unicasts_sent += 1;
-        }
-        host.broadcasts += u32::from(unicast.is_empty());
-        let totals = [host.broadcasts, 0];
-        if self.is_running(node) {
-            self.tell(node, Event::Broadcasts(WLAN, Family::V4, totals));
-        }
-    }
-
-    fn count(&mut self, node: usize, flow: Flow, from: Option<Link>, is_first: bool) {
-        let counters = self.hosts[node].counters.entry(flow).or_default();
-        if is_first {
-            (counters.packets, counters.bytes, counters.last_packet) =
-                (counters.packets + 1, counters.bytes + 540, self.now);
-            counters.enters_here = from.is_none();
-        }
-        if let Some(link) = from {
-            let copies = counters
-                .hops
-                .iter()
-                .find(|hop| hop.link == link)
-                .map_or(0, |hop| hop.copies)
-                + 1;
-            counters.hops.retain(|hop| hop.link != link);
-            counters.hops.push(HopCounters {
-                link,
-                copies,
-                last_copy: self.now,
+    /// A frame of data takes no time.
+    fn transmit(&mut self, sender: usize, flow: Flow, Frame { packet, to }: Frame) {
+        self.hosts[sender].data_frames += 1;
+        self.report_counters(sender, flow);
+        let arrival = Arrival {
+            from: link(sender),
+            is_unicast: to.is_some(),
+        };
+        let mut hearers = self.hearers(sender);
+        hearers.retain(|&node| to.is_none_or(|to| to == link(node)));
+        for node in hearers {
+            let is_first = self.with_path(node, flow, |path, outside| {
+                path.receive(flow, packet, arrival, outside)
             });
+            self.hosts[node].received += usize::from(is_first);
+            self.report_counters(node, flow);
         }
-        let counters = counters.clone();
+    }
+
+    fn report_counters(&mut self, node: usize, flow: Flow) {
         if self.is_running(node) {
+            let mut counters = FlowCounters::default();
+            self.hosts[node]
+                .path
+                .read_counters(flow, |_| true, &mut counters);
             self.tell(node, Event::Counters(flow, &counters));
+            while let Some((family, totals)) = self.hosts[node].path.frames.take_broadcasts() {
+                self.tell(node, Event::Broadcasts(WLAN, family, totals));
+            }
         }
     }
 
@@ -441,7 +427,8 @@ impl Net {
     /// The nodes other than its source that would relay a flow with no second look.
     pub fn relays(&self, source: usize) -> Vec<usize> {
         let relays = |host: &Host| {
-            let rule = host.rule(flow(source));
+            let policy = host.settings.policy(GROUP);
+            let rule = (host.path.rules).for_relay(flow(source), &policy, &host.settings);
             rule.is_some_and(|rule| !rule.interfaces.is_empty() && rule.second_look.is_none())
         };
         (0..self.hosts.len())

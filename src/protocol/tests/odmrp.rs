@@ -30,7 +30,9 @@ fn queries_come_every_three_seconds_and_all_state_goes_after_the_source_stops() 
     net.run(ms(16_000));
     for (node, host) in net.hosts.iter().enumerate() {
         assert!(
-            net.snapshot(node).routes.is_empty() && host.flows.is_empty() && host.groups.is_empty()
+            net.snapshot(node).routes.is_empty()
+                && host.path.rules.flows.is_empty()
+                && host.path.rules.groups.is_empty()
         );
     }
     let sent = net.total().packets_sent;
@@ -156,7 +158,8 @@ fn two_groups_of_one_source_keep_their_own_forwarders_and_share_packets() {
     net.run(ms(600));
     assert_eq!([net.hosts[2].received, net.hosts[4].received], [1, 1]);
     assert!(
-        net.hosts[1].groups.keys().eq([&GROUP]) && net.hosts[3].groups.keys().eq([&other.group])
+        net.hosts[1].path.rules.groups.keys().eq([&GROUP])
+            && net.hosts[3].path.rules.groups.keys().eq([&other.group])
     );
     assert_eq!(
         crate::wire::tests::read_all(&net.hosts[1].sent[0])

@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::collections::binary_heap::{BinaryHeap, PeekMut};
 
-use super::packet::Packet;
+use crate::model::Packet;
 use crate::sim::{MILLISECOND, NEVER, Nanos, NodeId};
 
 /// Something that happens at one node.
@@ -33,9 +33,9 @@ pub enum Step {
         packet: Packet,
         to: Option<u32>,
     },
-    /// The same for a packet on the backbone.
+    /// The same for a flow's next packet on the backbone.
     SecondLook {
-        packet: Packet,
+        flow: u32,
     },
     /// The backoff may have run out.
     Transmit,

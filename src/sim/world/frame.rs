@@ -1,8 +1,8 @@
 //! What a frame carries, and its way from a host to a card and back. Either engine's cards use it.
 
 use super::World;
-use super::packet::{Packet, ip_length, link};
-use super::second_look::Arrival;
+use super::packet::{ip_length, link};
+use crate::model::Packet;
 use crate::protocol::Family;
 use crate::sim::{Nanos, NodeId};
 
@@ -51,18 +51,19 @@ impl Body {
     }
 }
 
-impl World<'_> {
-    pub(super) fn queue_data(&mut self, node: NodeId, packet: Packet, to: Option<NodeId>) {
-        let family = self.family_of(self.traffic.flow_of(packet));
-        (self.paths[node].frames).note_sent(family, to.map(|to| link(to, family)), packet);
-        self.queue(node, Body::Data(packet), to);
-    }
+/// How a frame came to a card.
+#[derive(Clone, Copy)]
+pub struct Hearing {
+    pub sender: NodeId,
+    pub is_unicast: bool,
+}
 
+impl World<'_> {
     pub(super) fn queue_control(&mut self, node: NodeId, family: Family, bytes: Vec<u8>) {
         self.queue(node, Body::Control(family, bytes), None);
     }
 
-    fn queue(&mut self, node: NodeId, body: Body, to: Option<NodeId>) {
+    pub(super) fn queue(&mut self, node: NodeId, body: Body, to: Option<NodeId>) {
         match &mut self.ns3 {
             Some(cards) => cards.queue(node, &body, to),
             None => self.queue_at_station(node, body, to),
@@ -91,17 +92,17 @@ impl World<'_> {
     }
 
     /// The card of `node` has received it, with a signal of this `level`.
-    pub(super) fn pass_up(&mut self, node: NodeId, body: &Body, arrival: Arrival, level: f64) {
+    pub(super) fn pass_up(&mut self, node: NodeId, body: &Body, hearing: Hearing, level: f64) {
         if body.is_control() {
-            self.hosts[node].learn(arrival.sender);
+            self.hosts[node].learn(hearing.sender);
         }
         if self.uses_readings {
-            self.hosts[node].note_signal(arrival.sender, level);
+            self.hosts[node].note_signal(hearing.sender, level);
         }
         match body {
-            Body::Data(packet) => self.receive_data(node, *packet, arrival),
+            Body::Data(packet) => self.receive_data(node, *packet, hearing),
             Body::Control(family, bytes) => {
-                self.receive_control(node, arrival.sender, *family, bytes);
+                self.receive_control(node, hearing.sender, *family, bytes);
             }
         }
     }

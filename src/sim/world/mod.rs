@@ -1,18 +1,15 @@
 //! One run: the nodes, the air between them, and the loop that steps them through time.
 //!
-//! Each node is a `host` (the router and what a daemon does for it), a `datapath` (what the kernel
-//! does) and a `station` (the Wi-Fi card). Each of those files adds its part to `World`.
+//! Each node is a `host` (the router and what a daemon does for it), a `datapath` (the model of what the
+//! kernel does) and a `station` (the Wi-Fi card). Each of those files adds its part to `World`.
 //! With `ns3`, the cards are ns-3's, and a station only keeps the node's power and energy.
 
 mod agenda;
 mod datapath;
-mod flow_state;
 mod frame;
-mod frame_counts;
 mod host;
 mod ns3;
 mod packet;
-mod second_look;
 mod station;
 mod summary;
 #[cfg(test)]
@@ -22,7 +19,6 @@ mod traffic;
 use std::collections::BTreeSet;
 
 use agenda::{Agenda, Step};
-use datapath::DataPath;
 use host::Host;
 use ns3::Cards;
 pub use ns3::Error as Ns3Error;
@@ -37,6 +33,7 @@ use super::replay::Replay;
 use super::results::Results;
 use super::scenario::{Engine, Setup};
 use super::{Nanos, NodeId, SECOND, nanos};
+use crate::model::{Model, Task};
 use crate::protocol::{Family, FlowCounters};
 
 pub struct World<'a> {
@@ -52,7 +49,7 @@ pub struct World<'a> {
     /// Those that the flows use. Routers run no other.
     families: Vec<Family>,
     hosts: Vec<Host>,
-    paths: Vec<DataPath>,
+    paths: Vec<Model>,
     stations: Vec<Station>,
     ns3: Option<Cards>,
     uses_readings: bool,
@@ -93,7 +90,7 @@ impl<'a> World<'a> {
             families: families.into_iter().collect(),
             uses_readings: hosts[0].router.uses_readings(),
             hosts,
-            paths: nodes.clone().map(|_| DataPath::new(&traffic)).collect(),
+            paths: nodes.clone().map(|_| Model::default()).collect(),
             stations: nodes.map(|n| Station::new(setup, &phy, seed, n)).collect(),
             phy,
             traffic,
@@ -171,9 +168,9 @@ impl<'a> World<'a> {
             Step::TakeReadings => self.take_readings(node),
             Step::CheckBattery => self.check_battery(node),
             Step::Originate { stream } => self.originate(node, stream as usize),
-            Step::Drain { flow } => self.drain(node, flow as usize),
-            Step::Release { packet, to } => self.queue_data(node, packet, to.map(|n| n as NodeId)),
-            Step::SecondLook { packet } => self.take_second_look(node, packet),
+            Step::Drain { flow } => self.take_task(node, flow as usize, Task::Drain),
+            Step::Release { packet, to } => self.release(node, packet, to),
+            Step::SecondLook { flow } => self.take_task(node, flow as usize, Task::SecondLook),
             Step::Transmit => self.transmit(node),
             Step::SendAck => self.send_ack(node),
             Step::AckDeadline => self.settle_unicast(node),

@@ -1,4 +1,4 @@
-//! Nodes' addresses, and data packets as far as the data path reads them.
+//! Nodes' addresses, and the lengths of their packets.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -59,24 +59,4 @@ pub fn fragment_lengths(payload: usize, family: Family) -> Vec<u16> {
         .step_by(room)
         .map(|offset| (header + room.min(total - offset)) as u16)
         .collect()
-}
-
-/// A datagram, or one fragment of it.
-#[derive(Debug, Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
-#[repr(C)]
-pub struct Packet {
-    pub stream: u32,
-    /// Counts the stream's datagrams from 0.
-    pub sequence: u32,
-    pub fragment: u8,
-    pub ttl: u8,
-    /// The IP length.
-    pub length: u16,
-}
-
-impl Packet {
-    /// Tells the packet from all others of its flow, and grows within a stream.
-    pub fn stamp(&self) -> u128 {
-        u128::from(self.sequence) << 40 | u128::from(self.stream) << 8 | u128::from(self.fragment)
-    }
 }

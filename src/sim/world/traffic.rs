@@ -6,7 +6,8 @@ use std::net::IpAddr;
 use rand::seq::SliceRandom;
 
 use super::agenda::{Agenda, Step};
-use super::packet::{Packet, fragment_lengths, identity};
+use super::packet::{fragment_lengths, identity};
+use crate::model::Packet;
 use crate::protocol::{Family, Flow, GroupPolicy};
 use crate::sim::random::{Purpose, Random, stream};
 use crate::sim::scenario::{FlowKeys, Nodes, Setup};

@@ -2,7 +2,9 @@
 
 mod budgets;
 mod delay_line;
+mod model;
 mod second_look;
+mod wire;
 
 use std::net::Ipv4Addr;
 use std::os::fd::AsRawFd;

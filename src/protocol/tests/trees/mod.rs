@@ -46,8 +46,8 @@ fn is_blank(net: &Net, node: usize) -> bool {
     let (host, snapshot) = (&net.hosts[node], net.snapshot(node));
     snapshot.routes.is_empty()
         && snapshot.trees.is_empty()
-        && host.flows.is_empty()
-        && host.groups.is_empty()
+        && host.path.rules.flows.is_empty()
+        && host.path.rules.groups.is_empty()
 }
 
 #[test]

@@ -234,6 +234,7 @@ impl World {
     fn assert_delivers(&mut self, source: usize, reachable: impl Fn(usize) -> bool) {
         self.net.hosts.iter_mut().for_each(|host| host.received = 0);
         self.net.send(source, flow(source));
+        self.net.land();
         for &member in self
             .members
             .iter()

@@ -106,7 +106,14 @@ fn holding() -> Net {
     let toml = "variant = 'ncr'\nrefresh-interval = '500ms'\nforwarding-timeout = '9s'";
     let mut net = streaming(3, &[(0, 1), (1, 2)], 2, toml);
     net.cut(1, 2);
-    let gate = |net: &Net| net.hosts[1].flows.get(&flow(0)).map(|rule| rule.gate);
+    let gate = |net: &Net| {
+        net.hosts[1]
+            .path
+            .rules
+            .flows
+            .get(&flow(0))
+            .map(|rule| rule.gate)
+    };
     let holds = (0..100).any(|_| {
         net.stream(&[0], ms(50));
         gate(&net) == Some(Gate::Hold)
@@ -130,6 +137,6 @@ fn packets_are_kept_for_one_second_only() {
     let mut net = holding();
     let frames = net.hosts[1].data_frames;
     net.stream(&[0], ms(1050));
-    assert!(net.hosts[1].flows.is_empty());
+    assert!(net.hosts[1].path.rules.flows.is_empty());
     assert_eq!(net.hosts[1].data_frames, frames);
 }

@@ -10,8 +10,8 @@ use rand::RngExt;
 
 use super::World;
 use super::agenda::Step;
-use super::packet::{MTU, RADIO, identity, link};
-use crate::protocol::{Action, Event, Family, HopCounters, Router, SourceFilter, Time};
+use super::packet::{MTU, RADIO, identity, link, node_of};
+use crate::protocol::{Action, Event, Family, Router, SourceFilter, Time};
 use crate::sim::random::{Purpose, stream};
 use crate::sim::scenario::Setup;
 use crate::sim::{MICROSECOND, MILLISECOND, NEVER, Nanos, NodeId, SECOND, nanos};
@@ -28,6 +28,8 @@ pub struct Host {
     alarm: Nanos,
     /// Flows whose counters have moved. A sample is scheduled while there are any.
     moved: Vec<usize>,
+    /// By flow: whether it is among those.
+    has_moved: Vec<bool>,
     /// Sorted, and for each the level of its last frame since the last reading.
     neighbors: Vec<u32>,
     levels: Vec<Option<f64>>,
@@ -62,6 +64,7 @@ impl Host {
             phases: random.random(),
             alarm: NEVER,
             moved: Vec::new(),
+            has_moved: Vec::new(),
             neighbors: Vec::new(),
             levels: Vec::new(),
             unicast: BTreeMap::new(),
@@ -90,7 +93,7 @@ impl Host {
         }
     }
 
-    fn clock(&self, time: Nanos) -> Time {
+    pub fn clock(&self, time: Nanos) -> Time {
         Time(self.uptime + time)
     }
 }
@@ -119,13 +122,13 @@ impl World<'_> {
                     self.forward_flow(node, flow, how);
                 }
             }
-            Action::ForwardGroup(group, how) => {
-                if let Some(&group) = self.traffic.group_index.get(&group) {
-                    self.forward_group(node, group, how);
-                }
+            Action::ForwardGroup(group, how) => self.paths[node].forward_group(group, how),
+            Action::ForwardOthers(family, how) => {
+                self.paths[node].rules.others[family as usize] = how
             }
-            Action::ForwardOthers(family, how) => self.paths[node].others[family as usize] = how,
-            Action::Backbone(family, table) => self.paths[node].backbones[family as usize] = table,
+            Action::Backbone(family, table) => {
+                self.paths[node].rules.backbones[family as usize] = table
+            }
             Action::CountFrames(from) => {
                 let frames = self.paths[node].frames.of(from);
                 self.tell(node, Event::Frames(from, frames));
@@ -164,7 +167,6 @@ impl World<'_> {
 
     pub(super) fn boot(&mut self, node: NodeId) {
         self.stations[node].is_on = true;
-        self.install_floods(node);
         for family in self.families.clone() {
             let up = Event::InterfaceUp {
                 id: RADIO,
@@ -221,10 +223,11 @@ impl World<'_> {
     }
 
     pub(super) fn counters_moved(&mut self, node: NodeId, flow: usize) {
-        if std::mem::replace(&mut self.paths[node].flow(flow).has_moved, true) {
+        let host = &mut self.hosts[node];
+        host.has_moved.resize(self.traffic.flows.len(), false);
+        if std::mem::replace(&mut host.has_moved[flow], true) {
             return;
         }
-        let host = &mut self.hosts[node];
         if host.moved.is_empty() {
             let period = nanos(host.router.sample_interval()).max(MILLISECOND);
             let time = next_tick(self.now, period, host.phases[1]);
@@ -236,23 +239,9 @@ impl World<'_> {
     pub(super) fn sample_counters(&mut self, node: NodeId) {
         let mut counters = std::mem::take(&mut self.counters);
         while let Some(index) = self.hosts[node].moved.pop() {
-            let (host, state) = (&self.hosts[node], self.paths[node].flow(index));
-            let flow = self.traffic.flows[index].flow;
-            state.has_moved = false;
-            counters.packets = state.packets;
-            counters.bytes = state.bytes;
-            counters.last_packet = host.clock(state.last_packet);
-            counters.enters_here = self.traffic.flows[index].source == node;
-            counters.hops.clear();
-            let known = state
-                .hops
-                .iter()
-                .filter(|hop| host.knows(hop.node as NodeId));
-            counters.hops.extend(known.map(|hop| HopCounters {
-                link: link(hop.node as NodeId, Family::of(flow.group)),
-                copies: hop.copies.into(),
-                last_copy: host.clock(hop.last_copy),
-            }));
+            let (host, flow) = (&mut self.hosts[node], self.traffic.flows[index].flow);
+            host.has_moved[index] = false;
+            self.paths[node].read_counters(flow, |link| host.knows(node_of(link)), &mut counters);
             self.tell(node, Event::Counters(flow, &counters));
         }
         self.counters = counters;

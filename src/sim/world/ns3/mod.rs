@@ -8,7 +8,7 @@ mod program;
 
 use super::World;
 use super::frame::Body;
-use super::second_look::Arrival;
+use super::frame::Hearing;
 use crate::sim::radio::{Channel, Signal};
 use crate::sim::scenario::{Model, Setup};
 use crate::sim::{Nanos, NodeId, nanos};
@@ -117,7 +117,7 @@ impl World<'_> {
     }
 
     fn take_in(&mut self, reception: Reception) {
-        let arrival = Arrival {
+        let hearing = Hearing {
             sender: reception.sender,
             is_unicast: reception.is_unicast,
         };
@@ -125,7 +125,7 @@ impl World<'_> {
             && let Some(body) = Body::from_bytes(&reception.packet)
         {
             let level = self.channel.level_of(reception.dbm);
-            self.pass_up(reception.node, &body, arrival, level);
+            self.pass_up(reception.node, &body, hearing, level);
         }
     }
 }

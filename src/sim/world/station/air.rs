@@ -2,7 +2,7 @@
 
 use super::Frame;
 use crate::sim::radio::{ACK_BYTES, Rate, Reception, Signal};
-use crate::sim::world::second_look::Arrival;
+use crate::sim::world::frame::Hearing;
 use crate::sim::world::{Step, World};
 use crate::sim::{Nanos, NodeId};
 
@@ -150,7 +150,7 @@ impl World<'_> {
 
     fn hand_to_host(&mut self, sender: NodeId, signal: &Signal, frame: &Frame) {
         let is_unicast = frame.to.is_some();
-        let arrival = Arrival { sender, is_unicast };
-        self.pass_up(signal.node, &frame.body, arrival, signal.level);
+        let hearing = Hearing { sender, is_unicast };
+        self.pass_up(signal.node, &frame.body, hearing, signal.level);
     }
 }

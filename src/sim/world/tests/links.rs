@@ -58,7 +58,7 @@ fn a_unicast_frame_has_seven_tries_at_the_broadcast_rate_and_needs_its_acknowled
         for (ack_loss, chance) in [("true", 0.3_f64 * 0.5), ("false", 0.3)] {
             let ack_loss = format!("radio.link-ack-loss={ack_loss}");
             let changes = [collisions, &ack_loss, "flow.rate=20", "duration=102s"];
-            let results = unicast_in(&on_table("0,1,0.3\n1,0,0.5", &changes));
+            let results = unicast_in(on_table("0,1,0.3\n1,0,0.5", &changes));
             assert_delivers(&results, 1.0 - 0.7_f64.powi(7));
             let frames = results.data_frames as f64;
             let tries = (1.0 - (1.0 - chance).powi(7)) / chance;

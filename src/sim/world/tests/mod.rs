@@ -8,7 +8,7 @@ use std::path::Path;
 use super::packet::{fragment_lengths, link};
 use super::*;
 use crate::config::Document;
-use crate::protocol::{Forwarding, Gate, InterfaceSet};
+use crate::protocol::{Forwarding, Gate, InterfaceSet, Variant};
 use crate::sim::{MILLISECOND, ScenarioFile};
 
 const LINE: &str = "[[0, 0], [200, 0], [400, 0]]";
@@ -37,17 +37,26 @@ fn run(positions: &str, changes: &[&str]) -> Results {
         .unwrap()
 }
 
+/// A world whose routers do nothing, and whose data paths take the rules that the story gives them.
+fn steered(setup: &mut Setup) -> World<'_> {
+    let idle = World::new(setup, 1).unwrap().hosts;
+    setup.settings.variant = Variant::Odmrp;
+    let mut world = World::new(setup, 1).unwrap();
+    world.hosts = idle;
+    world
+}
+
 fn gate(gate: Gate) -> Forwarding {
     Forwarding::broadcast(gate, InterfaceSet::ALL, Default::default())
 }
 
 /// Node 0 sends by unicast to node 1, and nobody relays.
 fn unicast(positions: &str, changes: &[&str]) -> Results {
-    unicast_in(&setup(positions, changes))
+    unicast_in(setup(positions, changes))
 }
 
-fn unicast_in(setup: &Setup) -> Results {
-    let mut world = World::new(setup, 1).unwrap();
+fn unicast_in(mut setup: Setup) -> Results {
+    let mut world = steered(&mut setup);
     for node in 1..world.hosts.len() {
         world.forward_flow(node, 0, Some(gate(Gate::Shut)));
     }
@@ -187,8 +196,9 @@ fn a_saturated_sender_reaches_the_rate_that_the_standard_allows() {
 
 #[test]
 fn held_packets_drain_at_four_times_their_pace_with_later_ones_behind() {
-    let setup = setup(LINE, &["flow.members=[2]"]);
-    let mut world = World::new(&setup, 1).unwrap();
+    let mut setup = setup(LINE, &["flow.members=[2]"]);
+    let mut world = steered(&mut setup);
+    world.forward_flow(0, 0, Some(gate(Gate::Open)));
     world.forward_flow(1, 0, Some(gate(Gate::Hold)));
     world.advance(2950 * MILLISECOND).unwrap();
     assert_eq!(world.traffic.delays.len(), 0);
@@ -201,8 +211,8 @@ fn held_packets_drain_at_four_times_their_pace_with_later_ones_behind() {
 
 #[test]
 fn a_hold_is_bounded_and_a_shut_gate_drops_it() {
-    let setup = setup(LINE, &["router.limits.held-packets=5"]);
-    let mut world = World::new(&setup, 1).unwrap();
+    let mut setup = setup(LINE, &["router.limits.held-packets=5"]);
+    let mut world = steered(&mut setup);
     world.forward_flow(0, 0, Some(gate(Gate::Hold)));
     world.advance(2 * SECOND).unwrap();
     assert_eq!(world.tally.held_drops, 5);
@@ -214,8 +224,8 @@ fn a_hold_is_bounded_and_a_shut_gate_drops_it() {
 
 #[test]
 fn a_packet_is_held_for_ten_seconds_at_most() {
-    let setup = setup(LINE, &["duration=20s"]);
-    let mut world = World::new(&setup, 1).unwrap();
+    let mut setup = setup(LINE, &["duration=20s"]);
+    let mut world = steered(&mut setup);
     world.forward_flow(0, 0, Some(gate(Gate::Hold)));
     world.advance(12_950 * MILLISECOND).unwrap();
     world.forward_flow(0, 0, Some(gate(Gate::Open)));

@@ -125,7 +125,7 @@ proptest! {
         let roots: Vec<NodeId> = (0..stations.len()).map(root).collect();
         let allowed = reachable(&stations, |station| station.is_charged || variant == "maodv");
         let members: Vec<_> = (1..stations.len()).filter(|&node| matches!(stations[node].listens, Some((_, None)))).collect();
-        let packets = |world: &mut World<'_>, node: NodeId| world.paths[node].flow(0).packets;
+        let packets = |world: &mut World<'_>, node: NodeId| { let mut counters = Default::default(); world.paths[node].read_counters(world.traffic.flows[0].flow, |_| true, &mut counters); counters.packets };
         let before: Vec<u64> = members.iter().map(|&member| packets(&mut world, member)).collect();
         let collisions_before = world.tally.collisions;
         world.advance((SETTLED_AFTER_S + 5) * SECOND).unwrap();

@@ -1,8 +1,8 @@
-//! What the kernel path counts of the frames of data on each link.
+//! What the data path counts of the frames of data on each link.
 
 use std::collections::BTreeMap;
 
-use super::packet::Packet;
+use super::{Arrival, Frame, Packet};
 use crate::protocol::{Family, FrameSize, Link, LinkFrames};
 
 #[derive(Default)]
@@ -21,7 +21,7 @@ impl FrameCounts {
         self.links.get(&link).copied().unwrap_or_default()
     }
 
-    pub fn note_received(&mut self, from: Link, packet: Packet, is_unicast: bool) {
+    pub(super) fn note_received(&mut self, Arrival { from, is_unicast }: Arrival, packet: Packet) {
         let frames = self.links.entry(from).or_default();
         match is_unicast {
             true => frames.unicasts_received += 1,
@@ -29,7 +29,7 @@ impl FrameCounts {
         }
     }
 
-    pub fn note_sent(&mut self, family: Family, to: Option<Link>, packet: Packet) {
+    pub(super) fn note_sent(&mut self, family: Family, Frame { packet, to }: Frame) {
         if let Some(to) = to {
             self.links.entry(to).or_default().unicasts_sent += 1;
         } else {
