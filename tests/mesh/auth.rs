@@ -97,7 +97,7 @@ fn tshark_decodes_sealed_packets() -> Result {
     let mesh = support::build(Topology::line(2))?;
     mesh.make_key("a.key")?;
     mesh.make_key("b.key")?;
-    mesh.configure(&format!("auth.key-files = ['a.key', 'b.key']"))?;
+    mesh.configure("auth.key-files = ['a.key', 'b.key']")?;
     let (node, wire) = (mesh.node(1), Wire::open(mesh.node(1), "wlan0")?);
     mesh.start_all()?;
     wait_two_way(&mesh)?;
