@@ -222,7 +222,9 @@ fn a_source_specific_listener_pulls_only_its_source() -> Result {
         let sender = other.start_sending(endless(group))?;
         wanted.send(Stream::to(group))?;
         expect_all(&listener, 100)?;
+        let next_door = mesh.node(1).start_sending(endless(group))?;
         wait_why(gateway, group, "source-filtered")?;
+        next_door.stop()?;
         wait_until(PATIENCE, || {
             let flows = mesh.node(3).show("flows")?;
             let is_shut = |flow: &Value| {
