@@ -172,8 +172,13 @@ impl Neighbors {
 
     /// Brings what is known of the radio up to date with the links.
     pub fn learn_radio(&mut self, now: Time) {
-        let links = self.table.values();
-        (self.radio).learn(links.map(|one| (&one.signal, one.frames(FrameSize::Small, now))));
+        // The silence of one that has gone out of range says nothing of links that are in it.
+        let count = |one: &Neighbor| match self.radio.outlook(&one.signal, now) > 0.0 {
+            true => one.frames(FrameSize::Small, now),
+            false => one.evidence.broadcasts(FrameSize::Small),
+        };
+        let links = Vec::from_iter(self.table.values().map(|one| (&one.signal, count(one))));
+        self.radio.learn(links.into_iter());
     }
 
     pub fn set_relays(&mut self, relays: &BTreeSet<Link>) {

@@ -18,8 +18,6 @@ const ROUNDING_NOISE: f64 = 0.5;
 const LEAST_DROP: f64 = 1.5;
 /// A slope counts as real if it is this many standard errors from zero.
 const SIGNIFICANCE: f64 = 3.0;
-/// A noisy sample less the mean of two others has this many times the variance of one.
-const STRAY_VARIANCE: f64 = 1.5;
 
 #[derive(Debug, Default)]
 pub struct SignalHistory {
@@ -46,9 +44,11 @@ impl SignalHistory {
         self.mean = points.iter().map(|(_, dbm)| dbm).sum::<f64>() / points.len() as f64;
         let is_long = points[points.len() - 1].0 >= LEAST_TREND_SPAN;
         self.line = Line::fit(&points).filter(|_| is_long);
-        // Each sample against the mean of the two beside it, which leaves out any steady rise or fall.
-        let strays = points.windows(3).map(|three| {
-            (three[1].1 - f64::midpoint(three[0].1, three[2].1)).powi(2) / STRAY_VARIANCE
+        // Each sample against the line between the two beside it, which leaves out any steady rise or fall.
+        let strays = points.array_windows().map(|[before, (at, dbm), after]| {
+            let part = (at - before.0) / (after.0 - before.0).max(f64::EPSILON);
+            let stray = dbm - before.1 - part * (after.1 - before.1);
+            stray.powi(2) / (1.0 + part.powi(2) + (1.0 - part).powi(2))
         });
         self.noise =
             (points.len() >= 3).then(|| (strays.sum::<f64>() / (points.len() - 2) as f64).sqrt());

@@ -14,7 +14,7 @@ const SAFE_MARGIN: f64 = 3.0;
 /// A link is about to fail if it will have under this part of the margin that it should.
 const FAILING_PART: f64 = 1.0 / 3.0;
 /// On a link that delivers this share, a frame can be counted on.
-const SOUND: f64 = 0.8;
+const SOUND: f64 = 0.7;
 /// The largest share of frames whose loss is put down to a busy channel.
 const MOST_COLLIDED: f64 = 0.6;
 /// It grows this many times as fast as the channel's use beyond `busy-share`.

@@ -76,9 +76,12 @@ pub fn send_leaving(cx: &mut Context<'_>, link: Link) {
     cx.node.send_soon(link.interface, reply);
 }
 
-/// Whether the flow comes, and the link to the upstream may well have lost a message.
+/// Whether the flow comes, and the link to the upstream may well have lost a message without being about to break.
 fn is_lossy_but_flowing(cx: &Context<'_>) -> bool {
-    cx.route().asked.is_some_and(|link| !cx.node.is_sound(link)) && cx.is_flowing()
+    cx.route()
+        .asked
+        .is_some_and(|link| !cx.node.is_sound(link) && !cx.node.is_failing(link))
+        && cx.is_flowing()
 }
 
 impl Branches {

@@ -33,7 +33,8 @@ const WIRED_FRAME: f64 = 0.01;
 const INCUMBENT_FACTOR: f64 = 0.85;
 /// What each hop from the source adds to a price.
 const HOP_PRICE: f64 = 0.02;
-/// A link pays this for each exchange of control packets over it that would have to be repeated.
+/// A link pays this for each exchange of control packets over it that would have to be repeated, beyond
+/// those of the usual link. What all links paid would only make for few hops, over links that soon break.
 const LOSSY_LINK: f64 = 1.2;
 /// A neighbour with an empty battery costs this much more: a detour of several hops.
 const FLAT_BATTERY: f64 = 4.0;
@@ -65,6 +66,7 @@ pub fn link_price(cx: &Context<'_>, link: Link, sharers: usize) -> f64 {
     let size = FrameSize::of(cx.route().traffic.packet_size.unwrap_or(USUAL_PACKET));
     let inward = delivery(node, estimate.inward(size));
     let both_ways = inward * delivery(node, estimate.outward_so_far());
+    let usual = delivery(node, node.usual_delivery());
     let battery = (estimate.neighbor.hello.as_ref()).and_then(|hello| hello.battery);
     let drain = battery.map_or(0.0, |left| 1.0 - left / node.settings.adaptive.low_battery);
     let frame = match node.is_wired(link) {
@@ -72,7 +74,7 @@ pub fn link_price(cx: &Context<'_>, link: Link, sharers: usize) -> f64 {
         false => frame_price(cx, estimate, sharers),
     };
     frame / inward
-        + LOSSY_LINK * (1.0 / both_ways - 1.0)
+        + LOSSY_LINK * (usual.powi(2) / both_ways - 1.0).max(0.0)
         + WEAK_SIGNAL * node.shortfall(estimate)
         + FLAT_BATTERY * drain.max(0.0)
 }
