@@ -22,6 +22,7 @@ const STABILITY: u8 = 139;
 const BANDWIDTH: u8 = 140;
 const COST: u8 = 141;
 const HEAVY: u8 = 143;
+const FORMING: u8 = 144;
 
 /// Octets of unknown TLVs that a relay passes on.
 const MAX_UNKNOWN: usize = 64;
@@ -42,6 +43,8 @@ pub struct JoinQuery {
     pub wants_counts: bool,
     /// The flow sends more than the backbone may carry.
     pub heavy: bool,
+    /// The flow has yet to leave the backbone at its source.
+    pub forming: bool,
     pub fuzzy: Option<FuzzyFields>,
     /// FNCount: nodes on the path that are not forwarders yet.
     pub new_forwarders: Option<u8>,
@@ -87,6 +90,7 @@ impl JoinQuery {
             unfiltered: false,
             wants_counts: false,
             heavy: false,
+            forming: false,
             fuzzy: None,
             new_forwarders: None,
             stability: None,
@@ -131,7 +135,7 @@ impl JoinQuery {
         let mut octets = 0;
         let unknown = message
             .tlvs
-            .filter(|tlv| tlv.extension != 0 || !(MEMBERSHIP_TIME..=HEAVY).contains(&tlv.kind));
+            .filter(|tlv| tlv.extension != 0 || !(MEMBERSHIP_TIME..=FORMING).contains(&tlv.kind));
         let unknown = unknown.take_while(|tlv| {
             // Counting each as 16 octets or more also bounds how many there are.
             octets += (tlv.value.len() + 4).max(16);
@@ -146,6 +150,7 @@ impl JoinQuery {
             unfiltered: message.flag(UNFILTERED),
             wants_counts: message.flag(WANTS_COUNTS),
             heavy: message.flag(HEAVY),
+            forming: message.flag(FORMING),
             fuzzy,
             new_forwarders: message.field(NEW_FORWARDERS)?,
             stability: message.field(STABILITY)?,
@@ -180,6 +185,7 @@ impl JoinQuery {
         writer.field(BANDWIDTH, self.bandwidth);
         writer.field(COST, self.cost);
         writer.flag(HEAVY, self.heavy);
+        writer.flag(FORMING, self.forming);
 
         for (kind, extension, value) in &self.unknown {
             writer.tlv(*kind, *extension, value);

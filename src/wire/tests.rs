@@ -62,13 +62,13 @@ fn branch(v6: bool) -> impl Strategy<Value = Option<Branch>> {
 
 prop_compose! {
     fn query(v6: bool)(
-        session in session(v6), hops: (u8, u8), membership_time in option::of(duration()), flags: [bool; 4],
+        session in session(v6), hops: (u8, u8), membership_time in option::of(duration()), flags: [bool; 5],
         fuzzy: Option<(u8, u8, Option<u32>, Option<u8>, Option<u16>, Option<u8>)>,
         metrics: (Option<u8>, Option<u16>, Option<u32>, Option<u16>), branch in branch(v6),
         path in vec(host(v6), 0..=JoinQuery::MAX_PATH), unknown in vec((200..224u8, any::<u8>(), vec(any::<u8>(), 0..12)), 0..3),
     ) -> JoinQuery {
         JoinQuery {
-            hop_count: hops.0, membership_time, triggered: flags[0], unfiltered: flags[1], wants_counts: flags[2], heavy: flags[3],
+            hop_count: hops.0, membership_time, triggered: flags[0], unfiltered: flags[1], wants_counts: flags[2], heavy: flags[3], forming: flags[4],
             fuzzy: fuzzy.map(|(policy, previous_forwarders, bit_rate, loss, speed, battery)| FuzzyFields { policy, previous_forwarders, bit_rate, loss, speed, battery }),
             new_forwarders: metrics.0, stability: metrics.1, bandwidth: metrics.2, cost: metrics.3, branch, path, unknown,
             ..JoinQuery::new(session, hops.1)

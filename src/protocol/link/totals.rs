@@ -31,7 +31,7 @@ impl BroadcastTotals {
         }
         let accounted = arrived + self.early;
         // More than that many would be duplicates, which must not hide later losses.
-        self.early = accounted.saturating_sub(sent).min(arrived);
+        self.early = accounted.saturating_sub(sent).min(arrived.max(self.early));
         Count {
             arrived: accounted.min(sent).into(),
             sent: sent.into(),

@@ -126,6 +126,35 @@ fn the_old_upstream_goes_on_while_the_new_one_is_slow_to_answer() {
 }
 
 #[test]
+fn the_old_upstream_goes_on_while_the_new_branch_is_slow_to_grow() {
+    let pairs = [(0, 1), (1, 2), (2, 5), (0, 3), (3, 4), (4, 5)];
+    let mut net = warm(Net::new(6, &pairs, ADAPTIVE));
+    net.join(5);
+    let mut sent = net.stream(&[0], ms(8000));
+    let old = net.upstream(5, 0);
+    let new = 6 - old;
+    net.stall(new - 1);
+    for elapsed in (0..6000).step_by(20) {
+        if net.upstream(5, 0) != old {
+            break;
+        }
+        if elapsed % 500 == 0 {
+            read_signal(&mut net, new, 5, -60);
+            read_signal(&mut net, old, 5, -68 - (elapsed / 500) as i8);
+        }
+        net.send(0, flow(0));
+        net.run(ms(20));
+        sent += 1;
+    }
+    assert_eq!(net.upstream(5, 0), new);
+    sent += net.stream(&[0], ms(200));
+    net.resume();
+    sent += net.stream(&[0], ms(1000));
+    assert_eq!(net.hosts[5].received, sent);
+    assert_eq!(net.relays(0), [new - 1, new]);
+}
+
+#[test]
 fn an_upstream_that_answers_late_is_not_taken_for_deaf() {
     let mut net = warm(Net::line(4, ADAPTIVE));
     net.join(1);

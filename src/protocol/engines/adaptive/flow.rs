@@ -235,10 +235,12 @@ impl Adaptive {
             None => {
                 self.flows.remove(&flow);
                 self.timers.cancel_all(flow);
+                self.planner.set_between_ways(flow, false);
                 return node.forward(flow, self.planner.audience.standing_rule(node, flow));
             }
         }
         if !self.planner.is_carrying() {
+            self.planner.set_between_ways(flow, false);
             return node.forward(flow, tree.and_then(|tree| tree.rule.clone()));
         }
         if let Some(tree) = tree {
@@ -253,6 +255,13 @@ impl Adaptive {
             return self.mesh.release(node, flow);
         }
         node.forward(flow, state.rule(node, &self.planner, flow, tree));
+        let is_forming = stage == Stage::TreeForming;
+        (self.planner).set_between_ways(flow, tree.is_some() && stage != Stage::Tree);
+        if (self.mesh.delivery(flow)).is_some_and(|one: &Branches| one.is_forming != is_forming) {
+            (self.mesh).with_delivery(node, flow, |one: &mut Branches, _| {
+                one.is_forming = is_forming
+            });
+        }
         if let Some(tree) = tree.filter(|tree| stage == Stage::Tree && tree.is_broken) {
             self.on_tree_broken(node, flow, tree.asked);
         }

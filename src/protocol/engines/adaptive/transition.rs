@@ -164,7 +164,8 @@ impl Adaptive {
             (Some(transition), Some(tree)) => {
                 transition.note(from, word);
                 // Its own upstream waits for a node until that says otherwise.
-                let has_news = transition.is_ready || tree.upstream != Some(from);
+                let has_news =
+                    transition.is_ready || tree.has_chosen && tree.upstream != Some(from);
                 let is_rested = (transition.spoke_at)
                     .is_none_or(|at| node.now - at > node.settings.query_jitter);
                 if is_asked && has_news && is_rested {
@@ -217,8 +218,6 @@ impl Adaptive {
         } else if !self.timers.is_set((flow, Timer::Ask)) {
             let at = node.now + transition.pause(node);
             self.timers.set((flow, Timer::Ask), at);
-            // A relay out of hearing may have left the backbone.
-            self.planner.be_wary_until(at + node.sample_interval);
         }
     }
 
@@ -233,7 +232,7 @@ impl Adaptive {
         // Those below have had no time to become ready.
         awaited.retain(|link| transition.asks > 0 || !transition.words.contains_key(link));
         transition.asks += 1;
-        if !awaited.is_empty() && node.control.has_plenty(node.now) {
+        if !awaited.is_empty() && tree.has_chosen && node.control.has_plenty(node.now) {
             transition.speak(node, &tree, awaited);
         }
     }

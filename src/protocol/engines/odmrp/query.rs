@@ -24,11 +24,16 @@ const TRIGGERED_GRACE: u32 = 2;
 impl Odmrp<'_> {
     pub(super) fn start_round(&mut self, query: &JoinQuery, membership_time: Duration) {
         let cx = &mut self.cx;
+        self.strategies.delivery.on_new_query(query);
         let keeps_upstream = !query.triggered && self.strategies.delivery.keeps_upstream(cx);
-        let kept = cx.route.asked.filter(|_| keeps_upstream);
+        let holds = !query.triggered
+            && self.strategies.delivery.holds_to_upstream()
+            && cx.route.round.has_chosen();
+        let held_to = cx.route.upstream.filter(|_| holds);
+        let kept = held_to.or(cx.route.asked.filter(|_| keeps_upstream));
         let kept = kept.and_then(|link| cx.route.take_candidate(link));
         (cx.route).start_round(query.session, cx.node.now, membership_time);
-        self.strategies.delivery.on_new_query(query);
+        cx.route.round.held_to = held_to;
         cx.route.round.candidates.extend(kept.map(|old| Candidate {
             carried: true,
             late: false,

@@ -142,7 +142,9 @@ impl Odmrp<'_> {
         if !self.strategies.admission.admits_downstream(cx) {
             return;
         }
-        cx.reconsider_upstream();
+        if !self.strategies.delivery.holds_to_upstream() {
+            cx.reconsider_upstream();
+        }
         let expires = cx.route.renewed_until(cx.node.now);
         cx.route.downstream.insert(from, expires);
         if !cx.route.is_source() {

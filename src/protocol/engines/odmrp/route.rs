@@ -66,8 +66,17 @@ pub struct Round {
     pub unacknowledged: Option<Attempt>,
     /// The next reply has something for the downstream neighbours.
     pub(super) has_news: bool,
+    /// The last round's upstream, if it is to be taken again whatever it costs.
+    pub(super) held_to: Option<Link>,
     /// The upstream is settled: a reply has named it.
     pub committed: bool,
+}
+
+impl Round {
+    /// Whether the neighbours have been told of this node's upstream, or no query is to tell them.
+    pub(super) fn has_chosen(&self) -> bool {
+        self.relays > 0 || self.held_to.is_some() || !self.may_relay
+    }
 }
 
 /// Which transmission of a reply this is, from 1.
@@ -105,6 +114,8 @@ pub struct TreeState {
     /// At the source: whether the time for the first replies has passed.
     pub is_released: Option<bool>,
     pub upstream: Option<Link>,
+    /// No better copy of the query will change `upstream` before this node's own copy leaves.
+    pub has_chosen: bool,
     pub asked: Option<Link>,
     /// The upstream has shown in this round that it relays for this node.
     pub is_acknowledged: bool,
@@ -214,6 +225,7 @@ impl Route {
         TreeState {
             session: self.session,
             upstream: self.upstream,
+            has_chosen: self.round.has_chosen(),
             is_acknowledged: self.chosen().is_some_and(|one| one.acknowledged),
             rule: self.rule.clone(),
             heard_at: self.heard_at,

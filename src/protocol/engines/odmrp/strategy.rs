@@ -279,6 +279,11 @@ pub trait Delivery: Observer + Any {
         false
     }
 
+    /// Whether the upstream that this node's copy of a query has named is kept, though others are better.
+    fn holds_to_upstream(&self) -> bool {
+        false
+    }
+
     /// Whether the upstream stays a candidate in the next round, even if its query is lost.
     fn keeps_upstream(&self, _cx: &Context<'_>) -> bool {
         false

@@ -94,7 +94,7 @@ impl Context<'_> {
         let candidates = self.route.round.candidates.iter();
         self.route.upstream = candidates
             .filter(|one| is_loop_free(one) && self.is_usable(one))
-            .min_by_key(|one| self.rank(one))
+            .min_by_key(|one| (Some(one.link) != self.route.round.held_to, self.rank(one)))
             .map(|one| one.link);
     }
 

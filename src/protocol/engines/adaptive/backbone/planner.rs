@@ -1,6 +1,6 @@
 //! Keeps the data path's backbone table and group rules up to date, and fills in the Hellos.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -14,7 +14,9 @@ use crate::protocol::link::Listening;
 use crate::protocol::node::Node;
 use crate::protocol::node::airtime::broadcast_airtime;
 use crate::protocol::node::engine::HelloExtras;
-use crate::protocol::{Backbone, Budget, Coverage, FrameSize, Link, NeighborSet, Notice, Time};
+use crate::protocol::{
+    Backbone, Budget, Coverage, Flow, FrameSize, Link, NeighborSet, Notice, Time,
+};
 use crate::wire::{Fact, Hello, LinkState, Standing, Topic};
 
 /// The table is worked out at most this often, however many Hellos come.
@@ -54,6 +56,8 @@ pub struct Planner {
     doubts: BTreeMap<(Link, IpAddr), Time>,
     /// No relay out of hearing is counted on until then.
     wary_until: Time,
+    /// Nor while any flow that has a tree is on the backbone here, since that relay may have left it.
+    between_ways: BTreeSet<Flow>,
     /// This and the next are as of this node's last Hello.
     standing: Standing,
     stretch: f64,
@@ -184,6 +188,17 @@ impl Planner {
         self.plan_now();
     }
 
+    /// Notes whether the flow has a tree, and yet is on the backbone at this node.
+    pub fn set_between_ways(&mut self, flow: Flow, is_between: bool) {
+        let is_news = match is_between {
+            true => self.between_ways.insert(flow),
+            false => self.between_ways.remove(&flow),
+        };
+        if is_news && self.between_ways.len() == usize::from(is_between) {
+            self.plan_now();
+        }
+    }
+
     pub fn prepare_hello(&mut self, node: &mut Node) -> HelloExtras {
         self.stretch = pace::stretch(node, self.stretch);
         node.rate_links(Some(node.settings.hello_interval.mul_f64(self.stretch)));
@@ -297,7 +312,7 @@ impl Planner {
         let role = Role {
             rank,
             is_relay: neighborhood.is_relay(rank),
-            trusts_hidden_relays: node.now >= self.wary_until,
+            trusts_hidden_relays: node.now >= self.wary_until && self.between_ways.is_empty(),
             stranger_quarters: if is_young { 0 } else { Coverage::WHOLE / 2 },
         };
         let meets_strangers = neighborhood.degree() < FEW_NEIGHBORS

@@ -10,6 +10,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::helpers::Helpers;
+use super::overlap::{Move, OVERLAP};
 use super::{schedule_review, turns, unicast};
 use crate::protocol::engines::odmrp::Context;
 use crate::protocol::engines::odmrp::Mechanism;
@@ -21,8 +22,6 @@ use crate::wire::{Branch, JoinQuery, JoinReply, Service};
 pub const BRANCHES: Mechanism<dyn Delivery> =
     Mechanism::when(Settings::keeps_branches, |_| Box::<Branches>::default());
 
-/// How long the old upstream goes on, while the new branch is being joined.
-const OVERLAP: Duration = Duration::from_millis(120);
 /// For this long after its unicast frames have stopped, a node sends a Hello at each review.
 const TELLING_SILENCE: Duration = Duration::from_millis(1500);
 /// A child that has not told of its branch for this many rounds must ask again to be served.
@@ -55,9 +54,16 @@ pub type Children = BTreeMap<Link, Child>;
 pub struct Branches {
     /// What the source says in its queries: see [`JoinQuery::heavy`].
     is_heavy: bool,
+    /// The flow is still on the backbone here, and the upstream waits for this node to be ready.
+    pub is_forming: bool,
+    /// The same at the source, as its last query told.
+    is_source_forming: bool,
     children: Children,
     /// How the neighbour that this node asked serves it, once it has named it.
     service: Option<Service>,
+    /// The last neighbour that did, and the move away from it.
+    server: Option<Link>,
+    moving: Option<Move>,
     helpers: Helpers,
     /// This node's branch, as its neighbours last heard of it.
     advertised: Option<Branch>,
@@ -127,7 +133,7 @@ impl Branches {
             return false;
         }
         if service.is_some() {
-            self.service = service;
+            (self.service, self.server) = (service, Some(from));
         } else if branch.served.len() < Branch::MAX_SERVED && self.service.take().is_some() {
             cx.ask_again(from);
         }
@@ -191,9 +197,10 @@ impl Observer for Branches {
         }
     }
 
-    fn on_commit(&mut self, _cx: &mut Context<'_>, commit: Commit) {
+    fn on_commit(&mut self, cx: &mut Context<'_>, commit: Commit) {
         if commit.has_moved {
-            self.service = None;
+            let old = self.service.take().and(self.server);
+            self.moving = old.map(|from| Move::new(from, cx.node.now));
             self.helpers.forget(commit.upstream);
         }
     }
@@ -220,11 +227,16 @@ impl Observer for Branches {
     }
 
     fn next_deadline(&self) -> Option<Time> {
-        self.review_at
+        let check_at = self.moving.as_ref().map(|one| one.check_at);
+        self.review_at.into_iter().chain(check_at).min()
     }
 
     /// The data path's rule is made anew after this, which renews the choice of unicast or broadcast.
     fn on_timer(&mut self, cx: &mut Context<'_>) -> Option<Step> {
+        if self.next_deadline() != self.review_at {
+            self.moving.take_if(|one| !one.is_unfinished(cx));
+            return self.moving.as_ref().map(|_| Step::ProbeUpstream);
+        }
         self.review_at = None;
         if cx.is_active() {
             self.review(cx);
@@ -251,11 +263,11 @@ impl Observer for Branches {
 
 impl Delivery for Branches {
     fn open_query(&self, query: &mut JoinQuery) {
-        query.heavy = self.is_heavy;
+        (query.heavy, query.forming) = (self.is_heavy, self.is_forming);
     }
 
     fn on_new_query(&mut self, query: &JoinQuery) {
-        self.is_heavy = query.heavy;
+        (self.is_heavy, self.is_source_forming) = (query.heavy, query.forming);
     }
 
     fn wait(&self, cx: &Context<'_>) -> Wait {
@@ -333,6 +345,11 @@ impl Delivery for Branches {
         true
     }
 
+    /// Another upstream may have left the backbone already, and have no branch of the tree yet.
+    fn holds_to_upstream(&self) -> bool {
+        self.is_forming || self.is_source_forming
+    }
+
     /// Where links lose frames, a query is often lost over one that is as good as any.
     fn keeps_upstream(&self, cx: &Context<'_>) -> bool {
         self.is_served() && is_lossy_but_flowing(cx)
@@ -352,7 +369,7 @@ impl Delivery for Branches {
         let lately = self.ack_timeout(cx) * timeouts.into();
         let mut hops = route.traffic.hops.iter();
         is_lossy_but_flowing(cx)
-            || self.is_served()
+            || (self.is_served() || self.is_forming)
                 && hops.any(|hop| {
                     Some(hop.link) == route.upstream && cx.node.now - hop.last_copy < lately
                 })
@@ -363,6 +380,8 @@ impl Delivery for Branches {
         let node = &*cx.node;
         let factor = match self.is_heavy {
             true => HEAVY_ACK_WAIT,
+            // The backbone carries the flow meanwhile, so there is no hurry.
+            false if self.is_forming => LONGEST_ACK_WAIT,
             false => (slowness(node) + TIMEOUTS_PER_OVERLOAD * node.overload())
                 .clamp(1.0, LONGEST_ACK_WAIT),
         };

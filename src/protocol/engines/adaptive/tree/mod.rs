@@ -5,6 +5,7 @@ mod branches;
 mod cheapest;
 mod handover;
 mod helpers;
+mod overlap;
 mod turns;
 mod unicast;
 
