@@ -163,6 +163,7 @@ impl Node {
     pub fn channel_capacity(&self) -> BitRate {
         self.readings
             .bit_rate
+            .filter(|rate| rate.0 > 0)
             .unwrap_or(self.settings.channel_capacity)
     }
 
