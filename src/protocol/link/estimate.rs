@@ -5,15 +5,13 @@
 
 use super::Neighbor;
 use super::radio::Radio;
-use super::tally::Count;
 use crate::protocol::{FrameSize, Time};
 
 /// A count is sure once its standard deviation is under this.
 const SURE: f64 = 0.075;
-/// Until unicast frames have been counted, their retries are taken for this many independent chances,
-/// and that guess counts as the second in frames.
-const UNICAST_CHANCES: i32 = 3;
-const UNICAST_GUESS: f64 = 8.0;
+/// Unicast frames are taken to fare as broadcasts do until this many have been counted. Those that may
+/// still be in flight hide as many losses, which would flatter a shorter count.
+const SURE_UNICASTS: f64 = 1500.0;
 /// The weight that a neighbour's word keeps for each of its Hellos that is missed.
 const WORD_KEPT: f64 = 0.5;
 
@@ -90,9 +88,9 @@ impl<'a> Estimate<'a> {
 
     /// The share of this node's unicast frames that reach it, after any retries.
     pub fn unicast(self) -> f64 {
-        let guess = 1.0 - (1.0 - self.outward_so_far()).powi(UNICAST_CHANCES);
-        let count = self.neighbor.evidence.unicasts() + Count::of(guess, UNICAST_GUESS);
-        count.share().unwrap_or(guess)
+        let count = self.neighbor.evidence.unicasts();
+        let counted = count.share().filter(|_| count.sent >= SURE_UNICASTS);
+        counted.unwrap_or_else(|| self.outward_so_far())
     }
 
     /// The dB by which its signal will `then` be over the weakest that this node has heard.

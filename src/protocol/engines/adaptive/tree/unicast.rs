@@ -97,7 +97,8 @@ pub fn targets(
     let airtime: f64 = all()
         .map(|link| unicast_airtime(node, link, size) / delivery(link))
         .sum();
-    let gains = all().all(is_reported_on) || worst < 1.0 - WORTH_RETRIES;
+    let gains =
+        all().all(is_reported_on) || all().any(|link| link.outward_so_far() < 1.0 - WORTH_RETRIES);
     if !gains || airtime > budget(cx, was_unicast, is_heavy) * broadcast {
         return Vec::new();
     }
