@@ -128,10 +128,7 @@ impl Bench<'_> {
         self.path.tick(host::now());
         let (mesh, packet, before) = (self.mesh, self.next_packet(), self.view());
         let frames_before = mesh.node(1).frames()?;
-        let mac = |node| {
-            let octets = mesh.node(node).mac().split(':');
-            Vec::from_iter(octets.map(|octet| u8::from_str_radix(octet, 16).unwrap()))
-        };
+        let mac = |node| wire::mac(mesh, node).to_vec();
         for (&copy, nth) in copies.iter().zip(0..) {
             let (node, to) = match copy {
                 Broadcast(node) => (node, vec![0xff; 6]),
@@ -167,11 +164,8 @@ impl Bench<'_> {
 }
 
 fn send_frame(frame: &[u8]) -> Result {
-    let addresses = nix::ifaddrs::getifaddrs().map_err(std::io::Error::from)?;
-    let mut radio = addresses.filter(|entry| entry.interface_name == "wlan0");
-    let to = radio.find_map(|entry| entry.address?.as_link_addr().copied());
-    let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
-    sendto(socket.as_raw_fd(), frame, &to.unwrap(), MsgFlags::empty()).unwrap();
+    let (socket, to) = wire::open_raw()?;
+    sendto(socket.as_raw_fd(), frame, &to, MsgFlags::empty()).unwrap();
     Ok(())
 }
 

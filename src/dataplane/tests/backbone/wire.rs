@@ -32,7 +32,8 @@ pub struct Radio<'a> {
     inside: Socket,
 }
 
-fn open_raw() -> Result<(Socket, LinkAddr)> {
+/// A socket for whole frames on this namespace's radio, and where to send them.
+pub fn open_raw() -> Result<(Socket, LinkAddr)> {
     let addresses = nix::ifaddrs::getifaddrs().map_err(std::io::Error::from)?;
     let mut radio = addresses.filter(|entry| entry.interface_name == "wlan0");
     let address = radio
@@ -43,6 +44,11 @@ fn open_raw() -> Result<(Socket, LinkAddr)> {
     bind(socket.as_raw_fd(), &address).unwrap();
     setsockopt(&socket, sockopt::RcvBufForce, &(4 << 20)).unwrap();
     Ok((socket, address))
+}
+
+pub fn mac(mesh: &Mesh, node: usize) -> Mac {
+    let mut octets = mesh.node(node).mac().split(':');
+    std::array::from_fn(|_| u8::from_str_radix(octets.next().unwrap(), 16).unwrap())
 }
 
 /// The IP headers of a packet, and how much of a datagram each fragment has.
@@ -105,11 +111,6 @@ impl<'a> Radio<'a> {
         })
     }
 
-    fn mac(&self, node: usize) -> Mac {
-        let mut octets = self.mesh.node(node).mac().split(':');
-        std::array::from_fn(|_| u8::from_str_radix(octets.next().unwrap(), 16).unwrap())
-    }
-
     /// `payload` is the size of the packet's whole datagram.
     pub fn inject(
         &self,
@@ -119,10 +120,14 @@ impl<'a> Radio<'a> {
         sender: usize,
         is_unicast: bool,
     ) -> Result {
-        let to = if is_unicast { self.mac(1) } else { [0xff; 6] };
+        let to = if is_unicast {
+            mac(self.mesh, 1)
+        } else {
+            [0xff; 6]
+        };
         let frame = [
             &to[..],
-            &self.mac(sender),
+            &mac(self.mesh, sender),
             &ip_packet(flow, packet, payload),
         ]
         .concat();
@@ -158,7 +163,7 @@ impl<'a> Radio<'a> {
                 _ => continue,
             };
             // IGMP and MLD have their own groups, or are shorter.
-            if ethernet[6..12] == self.mac(1)
+            if ethernet[6..12] == mac(self.mesh, 1)
                 && crate::protocol::is_routable_group(group)
                 && ip.len() > 60
             {
@@ -167,7 +172,7 @@ impl<'a> Radio<'a> {
                     sequence: ip[ip.len() - 1].into(),
                     length: ip.len() as u16,
                     ttl,
-                    to: (0..5).find(|&node| self.mac(node) == ethernet[..6]),
+                    to: (0..5).find(|&node| mac(self.mesh, node) == ethernet[..6]),
                 });
             }
         }
