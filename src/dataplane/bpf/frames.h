@@ -16,7 +16,7 @@ static __always_inline struct link_frames *frames_of(const struct __sk_buff *skb
 	return bpf_map_lookup_elem(&link_frames, &key);
 }
 
-__noinline int count_frame(struct __sk_buff *skb, __u32 interface, __u32 is_sent)
+static __noinline int count_frame(struct __sk_buff *skb, __u32 interface, __u32 is_sent)
 {
 	struct ethhdr eth __attribute__((aligned(8)));
 
