@@ -73,7 +73,9 @@ fn render(trace: Trace) -> String {
 }
 
 fn path(group: IpAddr, path: &Path) -> String {
-    let headings = ["HOP", "NODE", "NAME", "SIGNAL", "IN", "OUT", "LOSS", "TTL"];
+    let headings = [
+        "HOP", "NODE", "NAME", "SIGNAL", "IN", "OUT", "LOSS", "TTL", "LOST", "REPAIRED", "GIVEN UP",
+    ];
     let rows = path.hops.iter().zip(0..).map(|(hop, number): (_, u32)| {
         [
             number.to_string(),
@@ -84,6 +86,9 @@ fn path(group: IpAddr, path: &Path) -> String {
             or_blank(hop.packets_out),
             or_blank(hop.loss.map(percent)),
             or_blank(hop.ttl),
+            or_blank(hop.lost),
+            or_blank(hop.repaired),
+            or_blank(hop.given_up),
         ]
     });
     let stop = (path.hops.iter()).position(|hop| Some(&hop.node) == path.stops_at.as_ref());

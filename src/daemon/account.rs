@@ -8,7 +8,9 @@ use super::report::Finding;
 use super::{Daemon, why};
 use crate::dataplane::{FlowView, Ignored, Origin};
 use crate::diagnostics::account::{self, Account, Count, Fault, Neighbor, Profile};
-use crate::protocol::{Flow, Gate, InterfaceId, Link, NeighborView, Snapshot, Time, percent};
+use crate::protocol::{
+    Flow, Gate, InterfaceId, Link, NeighborView, RepairCounts, Snapshot, Time, percent,
+};
 use crate::wire::diagnostic::Topic;
 
 /// A neighbour that was heard this lately is alive, so if it passed no question on, it does not know how.
@@ -35,7 +37,18 @@ impl Daemon {
         let is_asked_for =
             |flow: &Flow| flow.group == group && source.is_none_or(|one| one == flow.source);
         let flows = self.path.flows().filter(is_asked_for);
-        flows.map(|flow| (flow, self.path.view(flow))).collect()
+        let snapshot = self.router.snapshot(crate::host::now());
+        // Copies that had to be asked for would hide what their link loses.
+        let unasked = |flow| {
+            let mut view = self.path.view(flow);
+            for (link, counts) in snapshot.repairs_of(flow) {
+                for hop in view.counters.hops.iter_mut().filter(|hop| hop.link == link) {
+                    hop.copies = hop.copies.saturating_sub(counts.repaired);
+                }
+            }
+            (flow, view)
+        };
+        flows.map(unasked).collect()
     }
 
     pub(super) fn account(
@@ -54,7 +67,11 @@ impl Daemon {
         let mut listed = BTreeSet::new();
         addresses.retain(|&address| listed.insert(address));
         let mut flows = Vec::from_iter(self.baseline(topic).iter().filter_map(|(flow, view)| {
-            flow_account(now, flow.source, before.get(flow), view, &machines)
+            let counts: RepairCounts = snapshot.repairs_of(*flow).map(|(_, one)| one).sum();
+            let repairs =
+                (snapshot.repairs.contains_key(flow)).then_some((counts.repaired, counts.given_up));
+            let account = flow_account(now, flow.source, before.get(flow), view, &machines)?;
+            Some(account::Flow { repairs, ..account })
         }));
         // If the list is cut, no other node could tell of these.
         flows.sort_by_key(|flow| !flow.starts_here);
@@ -238,6 +255,7 @@ fn flow_account(
     let age = (now - view.counters.last_packet).as_millis();
     Some(account::Flow {
         source,
+        repairs: None,
         starts_here: view.counters.enters_here || is_kept_out,
         received: count(&|view| view.counters.packets),
         sent: count(&|view| {

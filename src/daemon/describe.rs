@@ -94,14 +94,7 @@ impl Daemon {
         let routes: BTreeMap<_, _> = snapshot.routes.iter().map(|r| (r.flow, r)).collect();
         let flows = self.flow_keys(&snapshot).into_iter();
         flows
-            .map(|flow| {
-                self.flow(
-                    now,
-                    flow,
-                    routes.get(&flow).copied(),
-                    snapshot.ways.get(&flow).copied(),
-                )
-            })
+            .map(|flow| self.flow(now, flow, routes.get(&flow).copied(), &snapshot))
             .collect()
     }
 
@@ -195,6 +188,7 @@ impl Daemon {
             large_loss: view.large_loss,
             unicast_loss: view.unicast_loss,
             unsure: !view.is_sure,
+            repairs: view.repairs,
             signal_dbm: readings.link().signal.map(|signal| signal.0),
             bit_rate_bps: readings.link().bit_rate.map(|rate| rate.0),
             battery: view.battery,
@@ -231,6 +225,7 @@ impl Daemon {
             deny: policy.deny,
             ttl: policy.ttl,
             rate_limit_bps: policy.rate_limit.map(|rate| rate.0),
+            repair_s: policy.repair.map(|limit| limit.as_secs_f64()),
             mesh_listens: snapshot.listened.get(&group).copied(),
             tree: snapshot.trees.iter().find(|t| t.group == group).map(tree),
         }
@@ -241,8 +236,16 @@ impl Daemon {
         now: Time,
         flow: Flow,
         route: Option<&RouteView>,
-        reason: Option<Reason>,
+        snapshot: &Snapshot,
     ) -> report::Flow {
+        let reason = snapshot.ways.get(&flow).copied();
+        let repairs = snapshot
+            .repairs_of(flow)
+            .map(|(link, repairs)| report::HopRepairs {
+                address: link.address,
+                repairs,
+            });
+        let repairs = Vec::from_iter(repairs);
         let view: FlowView = self.path.view(flow);
         let ago = |time: Time| (time != Time::default()).then(|| (now - time).as_secs_f64());
         let hops = view.counters.hops.iter().map(|hop| report::Hop {
@@ -297,6 +300,8 @@ impl Daemon {
             last_over_budget_s: ago(view.last_over_budget),
             rp_filtered_on: view.rp_filtered.map(|id| self.name_of(id).into()),
             heard_from: hops.collect(),
+            repairs: repairs.iter().map(|hop| hop.repairs).sum(),
+            repairs_by_hop: repairs,
         }
     }
 }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::{ForwarderChoice, Position, Role};
 use crate::dataplane::{DataCounters, Ignored, Origin};
-use crate::protocol::{Keyring, Reason, Statistics, Variant, Way, named_enum};
+use crate::protocol::{Keyring, Reason, RepairCounts, Statistics, Variant, Way, named_enum};
 
 macro_rules! reports {
     ($($(#[$meta:meta])* struct $name:ident { $($(#[$note:meta])* $field:ident: $type:ty,)+ })+) => {$(
@@ -90,6 +90,8 @@ reports! {
         unicast_loss: Option<f64>,
         #[serde(default)]
         unsure: bool,
+        #[serde(flatten)]
+        repairs: RepairCounts,
         signal_dbm: Option<i8>,
         bit_rate_bps: Option<u64>,
         battery: Option<f64>,
@@ -115,6 +117,7 @@ reports! {
         deny: bool,
         ttl: Option<u8>,
         rate_limit_bps: Option<u64>,
+        repair_s: Option<f64>,
         tree: Option<Tree>,
         mesh_listens: Option<bool>,
     }
@@ -171,6 +174,15 @@ reports! {
         last_too_big_s: Option<f64>,
         rp_filtered_on: Option<String>,
         heard_from: Vec<Hop>,
+        #[serde(flatten)]
+        repairs: RepairCounts,
+        #[serde(default)]
+        repairs_by_hop: Vec<HopRepairs>,
+    }
+    struct HopRepairs {
+        address: IpAddr,
+        #[serde(flatten)]
+        repairs: RepairCounts,
     }
     struct Refused {
         constraint: String,

@@ -24,6 +24,20 @@ impl Daemon {
                     family,
                     bytes,
                 } => self.send_control(interface, family, &bytes),
+                Action::SendTo(link, bytes) => self.send_control_to(link, &bytes),
+                Action::Resend(wish) => {
+                    let (packets, bytes) = self.path.resend(host::now(), &wish);
+                    let (flow, to) = (wish.flow, wish.to);
+                    self.router.handle(
+                        host::now(),
+                        Event::Resent {
+                            flow,
+                            to,
+                            packets,
+                            bytes,
+                        },
+                    );
+                }
                 Action::Forward(flow, forwarding) => self.path.forward(flow, forwarding),
                 Action::ForwardGroup(group, forwarding) => {
                     self.path.forward_group(group, forwarding)
@@ -49,6 +63,18 @@ impl Daemon {
     pub(super) fn send_control(&mut self, id: InterfaceId, family: Family, bytes: &[u8]) {
         let sent = (self.endpoint(id, family)).map(|endpoint| endpoint.send(&self.path, id, bytes));
         if let Some(Err(error)) = sent {
+            self.note_unsent(id, &error);
+        }
+    }
+
+    /// Its IP packet is still for all neighbours, so no address has to be resolved.
+    fn send_control_to(&mut self, link: Link, bytes: &[u8]) {
+        let (id, family) = (link.interface, Family::of(link.address));
+        let Some((endpoint, mac)) = self.endpoint(id, family).zip(self.path.mac_of(link)) else {
+            return self.send_control(id, family, bytes);
+        };
+        let (_, packet) = datagram::wrap(endpoint.address, bytes);
+        if let Err(error) = self.path.send_to(id, mac, &packet) {
             self.note_unsent(id, &error);
         }
     }
@@ -115,6 +141,7 @@ impl Daemon {
                 News::FlowStarted(flow) if started.replace(flow) != Some(flow) => {
                     self.tell_router(Event::FlowStarted(flow));
                 }
+                News::Surprise(flow, surprise) => self.tell_router(Event::Surprise(flow, surprise)),
                 News::LanMessage(id, packet) => self.handle_lan_message(id, &packet),
                 News::Control(id, mac, packet) => self.handle_frame(id, mac, &packet),
                 News::Newcomer(id, mac) => self.greet(id, mac),

@@ -7,7 +7,8 @@ use std::time::Duration;
 use bytemuck::{Pod, Zeroable};
 
 use crate::host::Mac;
-use crate::protocol::{Flow, FlowCounters, Forwarding, Gate, InterfaceId, Time};
+use crate::protocol::data_path::TIMED_GAPS;
+use crate::protocol::{self, Flow, FlowCounters, Forwarding, Gate, InterfaceId, Place, Time};
 
 macro_rules! shared {
     ($(struct $name:ident { $($field:ident: $type:ty,)+ })+) => {$(
@@ -41,7 +42,7 @@ shared! {
         delay_line: u32,
         least_mtu: u32,
         bare: u32,
-        padding: u32,
+        line_is_timed: u32,
     }
     struct Interface {
         serving_until: [u64; 2],
@@ -84,6 +85,8 @@ shared! {
         entry_mesh: u32,
         unicast: [NextHop; Forwarding::MAX_UNICAST],
         needy: u64,
+        repair_us: u32,
+        pushes: u32,
     }
     struct Coverage {
         quarter: u64,
@@ -143,6 +146,15 @@ shared! {
         copies: u64,
         last_copy: u64,
     }
+    struct Span {
+        from: u32,
+        to: u32,
+    }
+    struct Gap {
+        span: Span,
+        before: u32,
+        after: u32,
+    }
     struct FlowState {
         packets: u64,
         bytes: u64,
@@ -164,6 +176,11 @@ shared! {
         stamps: u32,
         tickets: u32,
         served: u32,
+        next: u32,
+        last_kept: u32,
+        advanced: u32,
+        gap_count: u16,
+        is_confirmed: u16,
         origin: u8,
         interface: u8,
         ttl: u8,
@@ -185,6 +202,7 @@ shared! {
         last_over_budget: u64,
         budget_spent: u64,
         first_seen: u64,
+        last_due: u64,
         runner_up: u32,
         refused: u32,
         host: u64,
@@ -193,6 +211,25 @@ shared! {
         contested: u64,
         echoes: u64,
         echo_mac: WideMac,
+        gaps: [Gap; TIMED_GAPS],
+    }
+    struct Kept {
+        flow: FlowKey,
+        time: u64,
+        sent_after: u64,
+        span: Span,
+        position: u32,
+        previous: u32,
+        length: u32,
+        segment_size: u16,
+        origin: u8,
+        padding: u8,
+    }
+    struct Surprise {
+        span: Span,
+        expected: u32,
+        is_late: u16,
+        is_relayed: u16,
     }
     struct Neighbor {
         address: Address,
@@ -229,8 +266,13 @@ pub const MAX_WAITING: usize = 1024;
 pub const STALE_AFTER: Duration = Duration::from_secs(1);
 /// A frame that has not come round the delay line for this long is lost: a busy CPU is seldom so late.
 pub const LOST_AFTER: Duration = Duration::from_millis(250);
+/// The time that a spacer takes, and the least that a packet takes to go round again.
+pub const LAP: Duration = Duration::from_millis(1);
 /// The length of a spacer. It is more than that of any Wi-Fi frame, and fits in one page of memory.
 pub const SPACER_BYTES: usize = 2399;
+
+/// The ring of recent packets. It holds 5 s of 1.6 Mb/s, or the default limit's 250 ms of 30 Mb/s.
+pub const STORE_BYTES: usize = 1 << 20;
 
 const SEALED: u8 = 0x04;
 const TAG_OFFSET: usize = 27;
@@ -256,11 +298,13 @@ pub const RECORD_DIVERTED: u8 = 4;
 pub const RECORD_CONTROL: u8 = 5;
 pub const RECORD_CLAIM: u8 = 6;
 pub const RECORD_NEWCOMER: u8 = 7;
+pub const RECORD_SURPRISE: u8 = 8;
 
 pub const MARK: u32 = 0x6f64_6d00;
 pub const MARK_DECREMENT: u32 = 0x01;
 pub const MARK_PACE: u32 = 0x02;
 pub const MARK_UNICAST: u32 = 0x04;
+pub const MARK_ADDRESSED: u32 = 0x08;
 pub const MARK_FITTED: u32 = 0x40;
 pub const MARK_REJOINS: u32 = 0x80;
 
@@ -304,6 +348,22 @@ pub fn gate(gate: Gate) -> u8 {
         Gate::Shut => GATE_SHUT,
         Gate::Hold => GATE_HOLD,
         Gate::Open => GATE_OPEN,
+    }
+}
+
+fn place(word: u32) -> Place {
+    Place::from_bits(word >> (u32::BITS - Place::NUMBER_BITS - Place::OFFSET_BITS))
+}
+
+/// A place that may be unknown, as `FlowState::next` has it.
+pub fn known_place(word: u32) -> Option<Place> {
+    (word != 0).then(|| place(word))
+}
+
+impl From<Span> for protocol::Span {
+    fn from(span: Span) -> Self {
+        let [from, to] = [span.from, span.to].map(place);
+        Self { from, to }
     }
 }
 
@@ -382,7 +442,8 @@ mod tests {
 
     use super::*;
     use crate::protocol::data_path::{
-        BACKBONE_ENTRY_BURST, BACKBONE_RELAY_BURST, ENTRY_BURST, RELAY_BURST, SIEVE_MEMORY,
+        BACKBONE_ENTRY_BURST, BACKBONE_RELAY_BURST, ENTRY_BURST, LONGEST_GAP, LONGEST_REPAIR,
+        RELAY_BURST, SIEVE_MEMORY, START_STEP,
     };
 
     /// Reads `#define NAME VALUE` or `NAME = VALUE,`.
@@ -406,11 +467,12 @@ mod tests {
         }
         let same = same_names! {
             SLICE_SHIFT, COUNTER_BITS_V4, COUNTER_BITS_V6, BYTE_COST_SHIFT, SEALED, TAG_OFFSET, MAX_WAITING, SPACER_BYTES,
-            MARK, MARK_DECREMENT, MARK_PACE, MARK_UNICAST, MARK_FITTED, MARK_REJOINS,
+            MARK, MARK_DECREMENT, MARK_PACE, MARK_UNICAST, MARK_ADDRESSED, MARK_FITTED, MARK_REJOINS,
             GATE_SHUT, GATE_HOLD, GATE_OPEN, GATE_BUDGETED,
             FROM_NOWHERE, FROM_MESH, FROM_LOCAL, FROM_LAN, ASIDE_STANDBY, ASIDE_OFF_SUBNET,
             RECORD_FLOW, RECORD_HELD, RECORD_LOCAL_REPORT, RECORD_LAN_MESSAGE, RECORD_DIVERTED,
-            RECORD_CONTROL, RECORD_CLAIM, RECORD_NEWCOMER
+            RECORD_CONTROL, RECORD_CLAIM, RECORD_NEWCOMER, RECORD_SURPRISE,
+            STORE_BYTES, START_STEP, LONGEST_GAP, TIMED_GAPS
         };
         let renamed = [
             ("MAX_INTERFACES", InterfaceId::LIMIT.into()),
@@ -424,6 +486,14 @@ mod tests {
             ("BACKBONE_ENTRY_BURST_NS", BACKBONE_ENTRY_BURST.as_nanos()),
             ("BACKBONE_RELAY_BURST_NS", BACKBONE_RELAY_BURST.as_nanos()),
             ("STALE_AFTER_NS", STALE_AFTER.as_nanos()),
+            ("LONGEST_REPAIR_NS", LONGEST_REPAIR.as_nanos()),
+            (
+                "OLDEST_RELAYED_NS",
+                crate::protocol::data_path::OLDEST_RELAYED.as_nanos(),
+            ),
+            ("NUMBER_BITS", Place::NUMBER_BITS.into()),
+            ("OFFSET_BITS", Place::OFFSET_BITS.into()),
+            ("LAP_NS", LAP.as_nanos()),
             ("LOST_AFTER_NS", LOST_AFTER.as_nanos()),
             (
                 "MAX_SENDERS",

@@ -4,7 +4,6 @@
 //! have their own, and a new daemon knows the one that a killed daemon left.
 
 use std::io;
-use std::time::Duration;
 
 use netlink_packet_route::RouteNetlinkMessage::{DelLink, NewLink, SetLink};
 use netlink_packet_route::link::{
@@ -14,6 +13,7 @@ use netlink_packet_route::tc::{TcAttribute, TcOption};
 use rtnetlink::packet_core::{DefaultNla, Emitable, NLM_F_CREATE, NLM_F_EXCL};
 use sha2::{Digest, Sha256};
 
+use super::abi::LAP;
 use super::program::Filters;
 use super::tc::Hooks;
 use super::{DataPath, Error, abi};
@@ -21,8 +21,6 @@ use crate::config::Role;
 use crate::host::{Device, Netlink};
 use crate::protocol::InterfaceId;
 
-/// The time that a spacer takes, and so the resolution of a wait.
-const LAP: Duration = Duration::from_millis(1);
 /// Bytes a second. At this rate, the qdisc's sizes are nanoseconds.
 const RATE: u32 = 1_000_000_000;
 /// The size table has 16-bit entries, in units of 2^6 ns.
@@ -67,9 +65,9 @@ impl DataPath {
         };
         let names = names(&port.device.name);
         match make(&self.netlink, &names, self.program.for_delay_line) {
-            Ok(ifindex) => {
+            Ok((ifindex, is_timed)) => {
                 self.delay_line = DelayLine::Made { named_after, names };
-                self.node.delay_line = ifindex;
+                (self.node.delay_line, self.node.line_is_timed) = (ifindex, is_timed.into());
                 self.write_node();
             }
             Err(error) => {
@@ -130,8 +128,12 @@ pub fn names(interface: &str) -> [String; 2] {
     ['a', 'b'].map(|side| format!("odmrpd-{:02x}{:02x}{:02x}{side}", hash[0], hash[1], hash[2]))
 }
 
-/// Returns the ifindex of the start.
-pub fn make(netlink: &Netlink, names: &[String; 2], filters: Filters) -> Result<u32, Error> {
+/// Returns the ifindex of the start, and whether it has `fq`.
+pub fn make(
+    netlink: &Netlink,
+    names: &[String; 2],
+    filters: Filters,
+) -> Result<(u32, bool), Error> {
     let [mut start, end] = names
         .each_ref()
         .map(|name| link(name, [LinkAttribute::Mtu(MTU)]));
@@ -142,7 +144,11 @@ pub fn make(netlink: &Netlink, names: &[String; 2], filters: Filters) -> Result<
     let made = netlink.change(NewLink(start), NLM_F_CREATE | NLM_F_EXCL);
     made.map_err(Error::Veth)?;
     let [start, end] = find(netlink, names)?;
-    (hooks(netlink, &start).add_root("tbf", [token_bucket(), size_table()])).map_err(Error::Tbf)?;
+    let is_timed = hooks(netlink, &start).pace().is_ok();
+    if !is_timed {
+        let added = hooks(netlink, &start).add_root("tbf", [token_bucket(), size_table()]);
+        added.map_err(Error::Tbf)?;
+    }
     // The start comes up last, so that it has a carrier and its qdisc works at once.
     for device in [&end, &start] {
         // IPv6 gives a dormant device neither an address nor a route, and DHCP clients pass it by.
@@ -157,7 +163,7 @@ pub fn make(netlink: &Netlink, names: &[String; 2], filters: Filters) -> Result<
         up.header.change_mask = up.header.flags | LinkFlags::Multicast;
         netlink.change(SetLink(up), 0)?;
     }
-    Ok(start.index)
+    Ok((start.index, is_timed))
 }
 
 /// Its peer goes with it. It may not be there.

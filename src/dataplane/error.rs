@@ -22,11 +22,13 @@ pub enum Error {
         "its kind of link is not supported; use a Wi-Fi, Ethernet, bridge, tap, tun or WireGuard interface"
     )]
     UnknownLink,
+    #[error("cannot map the store of recent packets ({0})")]
+    Store(io::Error),
     #[error("cannot open a packet socket ({0}); the kernel needs CONFIG_PACKET")]
     PacketSocket(io::Error),
     #[error("cannot make a veth pair ({0}); the kernel needs the module veth")]
     Veth(io::Error),
-    #[error("cannot add a `tbf` qdisc ({0}); the kernel needs the module sch_tbf")]
+    #[error("cannot add a `tbf` qdisc ({0}); the kernel needs the module sch_fq or sch_tbf")]
     Tbf(io::Error),
     #[error("{0}; set forwarder = \"tc\" or \"auto\"")]
     Mroute(#[from] MrouteError),

@@ -123,11 +123,13 @@ impl DataPath {
                 last_copy: Time(hop.last_copy),
             })
         });
+        let is_repaired = (self.flows.get(&flow)).is_some_and(|one| one.rule.repair_us != 0);
         FlowCounters {
             packets: state.packets,
             bytes: state.bytes,
             last_packet: Time(state.last_packet),
             enters_here: state.enters_here(),
+            next: abi::known_place(state.next).filter(|_| is_repaired),
             hops: hops.collect(),
         }
     }

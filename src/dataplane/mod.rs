@@ -18,8 +18,10 @@ mod ports;
 mod probe;
 mod program;
 mod records;
+mod resend;
 mod rivals;
 mod stale;
+mod store;
 mod tc;
 #[cfg(test)]
 mod tests;

@@ -85,6 +85,7 @@ impl Plan {
             return rule;
         }
         rule.byte_cost = policy.rate_limit.map_or(0, byte_cost);
+        rule.repair_us = policy.repair.map_or(0, abi::micros);
         let is_link_local = GroupRange(range).is_link_local() && policy.flood;
         rule.link_local = is_link_local.into();
         // A sender to a link-local group has not chosen its TTL with a distance in mind.
@@ -126,12 +127,13 @@ impl Plan {
         rule.mesh = forwarding.interfaces.0 & self.mesh.0;
         rule.least_us = abi::micros(forwarding.wait.least);
         rule.jitter_us = abi::micros(forwarding.wait.jitter);
-        if let Some(needy) = forwarding.second_look {
-            (rule.second_look, rule.needy) = (1, needy.0);
-            return;
-        }
         let hops = self.next_hops(&forwarding.unicast);
         (rule.unicast.iter_mut().zip(hops)).for_each(|(slot, hop)| *slot = hop);
+        if let Some(needy) = forwarding.second_look {
+            let hops = self.next_hops(&forwarding.unicast);
+            let pushes = InterfaceSet::from_iter(hops.map(|hop| InterfaceId(hop.interface)));
+            (rule.second_look, rule.needy, rule.pushes) = (1, needy.0, pushes.0 & rule.mesh);
+        }
     }
 
     /// An interface keeps to broadcast while any of its neighbours' hardware addresses is unknown.

@@ -12,6 +12,7 @@ use ipnet::IpNet;
 
 use super::abi::{self, Address, Counter, FlowKey, FlowState, Interface, Neighbor, Node, Rule};
 use super::error::{Error, cause};
+use super::store::Store;
 
 #[cfg(target_endian = "little")]
 static OBJECT: &[u8] = aya::include_bytes_aligned!("bpf/odmrpd.bpfel.o");
@@ -44,6 +45,7 @@ pub struct Program {
     pub senders: HashMap<MapData, abi::SenderKey, abi::Sender>,
     pub link_frames: HashMap<MapData, abi::SenderKey, abi::LinkFrames>,
     pub waiters: HashMap<MapData, u32, abi::Waiter>,
+    pub store: Store,
     counters: PerCpuArray<MapData, u64>,
 }
 
@@ -77,6 +79,7 @@ impl Program {
             senders: take(&mut object, "senders")?,
             link_frames: take(&mut object, "link_frames")?,
             waiters: take(&mut object, "waiters")?,
+            store: Store::map(object.take_map("store"))?,
             counters: take(&mut object, "counters")?,
             _object: object,
         };

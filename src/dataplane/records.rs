@@ -10,7 +10,7 @@ use super::hold::{Departing, Held};
 use super::view::TooBig;
 use super::{DataPath, fragments, offload};
 use crate::host::Mac;
-use crate::protocol::{Flow, Gate, InterfaceId, InterfaceSet, Time};
+use crate::protocol::{Family, Flow, Gate, InterfaceId, InterfaceSet, Surprise, Time};
 
 /// Records read in one go, so that timers and requests get their turn.
 const BATCH: usize = 256;
@@ -30,6 +30,8 @@ pub enum News {
     NewFlow(Flow),
     /// A flow enters the mesh here, and the router has no `Forwarding` for it.
     FlowStarted(Flow),
+    /// A packet has come out of turn.
+    Surprise(Flow, Surprise),
     /// This host has sent an IGMP or MLD message, so its memberships may have changed.
     LocalReport,
     /// An IP packet with an IGMP or MLD message has come from a LAN.
@@ -73,6 +75,7 @@ impl DataPath {
                 abi::RECORD_CONTROL => Some(News::Control(id, mac, packet)),
                 abi::RECORD_CLAIM => Some(News::Claim(Flow::from(record.flow).source, mac)),
                 abi::RECORD_NEWCOMER => Some(News::Newcomer(id, mac)),
+                abi::RECORD_SURPRISE => self.surprise(&record, &packet),
                 _ => None,
             });
         }
@@ -98,6 +101,20 @@ impl DataPath {
         let (head, rest) = item.split_at_checked(size_of::<Record>())?;
         let record: Record = bytemuck::pod_read_unaligned(head);
         Some((record, rest.get(..record.length as usize)?.to_vec()))
+    }
+
+    fn surprise(&self, record: &Record, bytes: &[u8]) -> Option<News> {
+        let told: abi::Surprise = bytemuck::try_pod_read_unaligned(bytes).ok()?;
+        let flow = Flow::from(record.flow);
+        let (id, mac) = (InterfaceId(record.interface), abi::narrow(record.mac));
+        let surprise = Surprise {
+            packet: told.span.into(),
+            expected: abi::known_place(told.expected),
+            from: self.plan.neighbors.link(id, mac, Family::of(flow.group)),
+            is_late: told.is_late != 0,
+            is_relayed: told.is_relayed != 0,
+        };
+        Some(News::Surprise(flow, surprise))
     }
 
     fn hold(&mut self, now: Time, held: Held) -> Option<News> {
@@ -252,7 +269,7 @@ fn route(record: &Record, rule: &Rule, mesh: InterfaceSet) -> (InterfaceSet, u32
         abi::FROM_LAN => (0, abi::MARK_DECREMENT),
         _ => (0, abi::MARK_DECREMENT | abi::MARK_PACE),
     };
-    let unicast = u32::from(rule.unicast[0].used) * abi::MARK_UNICAST;
+    let unicast = u32::from(rule.unicast[0].used != 0 && rule.second_look == 0) * abi::MARK_UNICAST;
     (
         InterfaceSet(rule.mesh_outputs(record.origin) | own),
         abi::MARK | marks | unicast,

@@ -114,6 +114,9 @@ pub struct Flow {
     pub age_ms: Option<u32>,
     #[n(6)]
     pub ttl: Option<u8>,
+    /// The packets that were repaired here, and those that were given up. `None` without repair.
+    #[n(7)]
+    pub repairs: Option<(u64, u64)>,
 }
 
 /// Packets since the node first saw the flow, and those of them that came while the survey watched.

@@ -419,6 +419,7 @@ fn any_account() -> impl Strategy<Value = Account> {
         |(source, received, sent, copies, (starts_here, age_ms, ttl))| Flow {
             source,
             starts_here,
+            repairs: ttl.map(|_| (received.total, sent.total)),
             received,
             sent,
             copies,

@@ -54,6 +54,10 @@ pub struct Hop {
     pub loss: Option<f64>,
     pub packets_in: Option<u64>,
     pub packets_out: Option<u64>,
+    /// These three are of the packets that were missing at this node.
+    pub lost: Option<u64>,
+    pub repaired: Option<u64>,
+    pub given_up: Option<u64>,
     pub ttl: Option<u8>,
     pub last_packet_s: Option<f64>,
     pub why: Vec<Finding>,
@@ -267,6 +271,7 @@ impl<'a> Search<'a> {
         let total = |count: Option<Count>| node.account.map(|_| count.unwrap_or_default().total);
         let faults = node.account.into_iter().flat_map(|account| &account.faults);
         let faults = faults.filter(|fault| fault.source.is_none_or(|source| source == self.source));
+        let repairs = flow.and_then(|flow| flow.repairs);
         Hop {
             node: node.id.clone(),
             name: node.account.map(|account| account.name.clone()),
@@ -277,6 +282,9 @@ impl<'a> Search<'a> {
                 .and_then(|from| self.loss(from, to)),
             packets_in: total(flow.map(|flow| flow.received)),
             packets_out: total(flow.map(|flow| flow.sent)),
+            lost: repairs.map(|(repaired, given_up)| repaired.saturating_add(given_up)),
+            repaired: repairs.map(|(repaired, _)| repaired),
+            given_up: repairs.map(|(_, given_up)| given_up),
             ttl: flow.and_then(|flow| flow.ttl),
             last_packet_s: flow
                 .and_then(|flow| flow.age_ms)

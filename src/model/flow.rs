@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use super::Packet;
 use super::limits::Allowance;
+use super::repair::{Kept, Progress};
 use super::second_look::Waiting;
-use crate::protocol::data_path::SIEVE_MEMORY;
+use crate::protocol::data_path::{LONGEST_REPAIR, SIEVE_MEMORY};
 use crate::protocol::{FlowCounters, GroupPolicy, HopCounters, Link, Time};
 
 /// From the end of a frame until its relayed copy can be back at the card.
@@ -27,6 +28,10 @@ pub struct FlowState {
     pub budget: Allowance,
     /// The last datagram of which a limit has dropped a fragment.
     pub refused: Option<[u32; 2]>,
+    /// The datagrams that have entered the mesh here.
+    pub datagrams: u16,
+    pub progress: Progress,
+    pub kept: VecDeque<Kept>,
     packets: u64,
     bytes: u64,
     last_packet: Time,
@@ -53,7 +58,13 @@ impl FlowState {
 
     /// Whether the packet is new. If so, it is counted and remembered.
     pub fn sieve(&mut self, packet: Packet, now: Time) -> bool {
-        while (self.seen.front()).is_some_and(|&(_, time)| time + SIEVE_MEMORY <= now) {
+        // The kernel's sieve also knows an older copy that comes by another route, as a repaired one does.
+        let memory = SIEVE_MEMORY
+            + self
+                .policy
+                .repair
+                .map_or(Duration::ZERO, |_| 2 * LONGEST_REPAIR);
+        while (self.seen.front()).is_some_and(|&(_, time)| time + memory <= now) {
             self.seen.pop_front();
         }
         let stamp = packet.stamp();
@@ -87,6 +98,7 @@ impl FlowState {
     pub fn read(&self, counters: &mut FlowCounters) {
         (counters.packets, counters.bytes) = (self.packets, self.bytes);
         (counters.last_packet, counters.enters_here) = (self.last_packet, self.enters_here);
+        counters.next = self.progress.next;
         counters.hops.clone_from(&self.hops);
     }
 }

@@ -30,11 +30,17 @@ impl<O: Outside> Passage<'_, O> {
     pub fn pass_gate(&mut self, packet: Packet, arrival: Option<Arrival>) -> bool {
         let rule = self.rule();
         let mut gate = self.gate(rule.as_ref());
-        if gate == Gate::Shut {
+        if gate == Gate::Shut && arrival.is_none() {
+            self.take_back_number(packet);
+        }
+        if gate != Gate::Shut && !self.is_within_cap(packet) {
+            self.refuse(packet);
             return false;
         }
-        if !self.is_within_cap(packet) {
-            self.refuse(packet);
+        if arrival.is_some() {
+            self.keep(packet);
+        }
+        if gate == Gate::Shut {
             return false;
         }
         self.drop_stale();
@@ -43,6 +49,7 @@ impl<O: Outside> Passage<'_, O> {
             // Behind held packets it takes no second look.
             if let Some(arrival) = arrival.filter(|_| self.state.held.is_empty()) {
                 if !rule.interfaces.is_empty() {
+                    self.push(packet, rule);
                     self.await_second_look(packet, arrival, needy);
                 }
                 return false;
@@ -54,6 +61,13 @@ impl<O: Outside> Passage<'_, O> {
                 }
                 gate = Gate::Hold;
             }
+        }
+        if arrival.is_none() {
+            self.keep(packet);
+            self.state.progress.next = self.state.policy.repair.map(|_| packet.span().to);
+        }
+        if let Some(rule) = looking.filter(|_| gate == Gate::Open && self.state.held.is_empty()) {
+            self.push(packet, rule);
         }
         let held = &mut self.state.held;
         let has_room = held.len() < self.outside.settings().limits.held_packets;
@@ -103,6 +117,18 @@ impl<O: Outside> Passage<'_, O> {
             self.drain_at(self.outside.now() + (next_came - came) / Gate::DRAIN_SPEEDUP);
         }
         self.emit(packet, &rule);
+    }
+
+    /// Sends the unicast frames of a packet on the backbone.
+    fn push(&mut self, packet: Packet, rule: &Forwarding) {
+        if rule.second_look.is_some()
+            && !rule.interfaces.is_empty()
+            && rule.unicast.iter().all(|link| self.outside.knows(*link))
+        {
+            for to in rule.unicast.iter().copied().map(Some) {
+                (self.outside).schedule(self.outside.now(), Task::Send(Frame { packet, to }));
+            }
+        }
     }
 
     /// Sends a packet that is through the gate: as one broadcast, or to each listed neighbour.

@@ -33,6 +33,9 @@ impl<O: Outside> Passage<'_, O> {
     /// The rest of the packet's datagram is dropped too.
     pub fn refuse(&mut self, packet: Packet) {
         self.state.refused = packet.datagram().or(self.state.refused);
+        if self.state.enters_here {
+            self.take_back_number(packet);
+        }
     }
 
     /// How far ahead of a limit the flow may run.

@@ -1,4 +1,4 @@
-//! A model of what the kernel's data path does on a node with one radio: sieve, hold, limit, wait and send.
+//! A model of what the kernel's data path does on a node with one radio: sieve, hold, limit, wait, keep and send.
 //!
 //! The simulator and the router's tests both run it. A test in `dataplane` holds it to the kernel's program.
 
@@ -7,6 +7,7 @@ mod frames;
 mod gate;
 mod limits;
 mod packet;
+mod repair;
 mod second_look;
 
 use std::collections::BTreeMap;
@@ -18,7 +19,7 @@ pub use packet::Packet;
 
 use crate::protocol::{
     Backbone, Family, Flow, FlowCounters, Forwarding, Gate, GroupPolicy, InterfaceSet, Link,
-    Settings, Time,
+    Resend, Settings, Surprise, Time,
 };
 use flow::FlowState;
 use limits::Allowance;
@@ -92,6 +93,8 @@ struct Passage<'a, O> {
     budget: &'a mut Allowance,
     held_drops: &'a mut u64,
     outside: &'a mut O,
+    /// The packet in hand is no older than this.
+    sent_after: Time,
 }
 
 impl Rules {
@@ -127,6 +130,7 @@ impl Model {
             caps: &mut self.caps,
             budget: &mut self.budget,
             held_drops: &mut self.held_drops,
+            sent_after: outside.now(),
             outside,
         }
     }
@@ -153,7 +157,13 @@ impl Model {
         let mut passage = self.passage(flow, outside);
         let (state, now) = (&mut *passage.state, passage.outside.now());
         let ttl = packet.ttl.max(state.policy.ttl.unwrap_or(0));
-        let packet = Packet { ttl, ..packet };
+        state.datagrams = (state.datagrams).wrapping_add((!packet.is_later_fragment()).into());
+        let number = state.datagrams.wrapping_sub(1);
+        let packet = Packet {
+            ttl,
+            number,
+            ..packet
+        };
         state.enters_here = true;
         state.sieve(packet, now);
         if state.policy.deny {
@@ -166,27 +176,40 @@ impl Model {
         }
     }
 
-    /// True if it is the first copy, which listeners on this node get.
+    /// Gives whether listeners on this node get it, and what the router is to hear of it.
     pub fn receive(
         &mut self,
         flow: Flow,
         packet: Packet,
         arrival: Arrival,
         outside: &mut impl Outside,
-    ) -> bool {
+    ) -> (bool, Option<Surprise>) {
         self.frames.note_received(arrival, packet);
         let mut passage = self.passage(flow, outside);
         let (state, now) = (&mut *passage.state, passage.outside.now());
         state.count_copy(arrival.from, now);
         if state.enters_here || !state.sieve(packet, now) {
             passage.count_later_copy(packet, arrival);
-            return false;
+            return (false, None);
         }
+        let follow = |limit| (state.progress).follow(packet.span(), arrival.from, now, limit);
+        let surprise;
+        (surprise, passage.sent_after) = state.policy.repair.map_or((None, now), follow);
+        let is_late = surprise.is_some_and(|one| one.is_late);
         if packet.ttl > 1 {
             let ttl = packet.ttl - 1;
-            passage.pass_gate(Packet { ttl, ..packet }, Some(arrival));
+            if surprise.is_none_or(|one| one.is_relayed) {
+                passage.pass_gate(Packet { ttl, ..packet }, Some(arrival));
+            } else {
+                passage.keep(Packet { ttl, ..packet });
+            }
         }
-        !passage.state.policy.deny
+        (!passage.state.policy.deny && !is_late, surprise)
+    }
+
+    /// Gives how many packets go, and their lengths in all.
+    pub fn resend(&mut self, wish: &Resend, outside: &mut impl Outside) -> (u64, u64) {
+        self.passage(wish.flow, outside).resend(wish)
     }
 
     /// Gives the frame that goes to the radio now, if one does.

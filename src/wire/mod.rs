@@ -6,6 +6,9 @@ pub mod diagnostic;
 mod fields;
 mod hello;
 mod interests;
+mod inventory;
+mod nack;
+mod place;
 mod probe;
 mod query;
 mod readiness;
@@ -22,6 +25,9 @@ pub use detour::Detour;
 pub use fields::{Sequence, Session};
 pub use hello::{Grade, Hello, LinkState, Standing};
 pub use interests::{Fact, Interest, Interests, Topic};
+pub use inventory::{Inventory, Latest};
+pub use nack::Nack;
+pub use place::{Place, Span};
 pub use probe::Probe;
 pub use query::{FuzzyFields, JoinQuery};
 pub use readiness::Readiness;
@@ -70,6 +76,8 @@ messages!(
     Detour,
     Probe,
     Readiness,
+    Nack,
+    Inventory,
     SourceRequest,
     JoinRequest,
     JoinOffer,

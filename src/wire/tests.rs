@@ -140,6 +140,26 @@ prop_compose! {
     }
 }
 
+prop_compose! {
+    fn nack(v6: bool)(session in session(v6), spans in vec((place(), 1..1 << 24), 0..4), times: [u16; 2]) -> Nack {
+        let [max_age, patience] = times.map(|millis| Duration::from_millis(millis.into()));
+        let spans = spans.into_iter().map(|(from, length)| Span { from, to: from.plus(length) }).collect();
+        Nack { group: session.group, source: session.source, asked: session.originator, spans, max_age, patience }
+    }
+}
+
+/// Often near the start of a flow.
+fn place() -> impl Strategy<Value = Place> {
+    prop_oneof![0..1u32 << 17, any::<u32>()].prop_map(Place::from_bits)
+}
+
+prop_compose! {
+    fn inventory(v6: bool)(session in session(v6), flows in vec((host(v6), place(), 0..16u32), 0..4)) -> Inventory {
+        let latest = |(source, place, steps): (_, Place, _)| (source, Latest { next: place.rounded_up(), age: Latest::AGE_STEP * steps });
+        Inventory { group: session.group, flows: flows.into_iter().map(latest).collect() }
+    }
+}
+
 pub fn message(v6: bool) -> impl Strategy<Value = Message> {
     let error = (
         session(v6),
@@ -153,6 +173,8 @@ pub fn message(v6: bool) -> impl Strategy<Value = Message> {
         hello(v6).prop_map(Message::from),
         detour(v6).prop_map(Message::from),
         readiness(v6).prop_map(Message::from),
+        nack(v6).prop_map(Message::from),
+        inventory(v6).prop_map(Message::from),
         (host(v6), 0..300u16).prop_map(|(originator, padding)| Probe {
             originator,
             padding

@@ -86,3 +86,66 @@ fn an_ffmpeg_rtp_stream_arrives_whole() -> Result {
     assert_eq!((received.len(), received), (75, sent));
     Ok(())
 }
+
+/// Of a minute of H.264 at 1 Mb/s with a key frame each second, across four hops of `team.tsv`.
+fn damaged_frames(variant: &str) -> Result<f64> {
+    const FRAMES: usize = 1500;
+    let table = Topology::table(include_str!("../../config/scenarios/links/team.tsv"))?;
+    let mesh = support::start(table, &format!("variant = '{variant}'"))?;
+    let (camera, screen) = (mesh.node(0), mesh.node(7));
+    let ffmpeg = format!(
+        "cd {}; timeout 200 ffmpeg -nostdin -v quiet",
+        mesh.folder().display()
+    );
+    // Its last seconds push the others through the receiver's buffers.
+    camera.run(&format!(
+        "{ffmpeg} -f lavfi -i testsrc2=duration=63:rate=25:size=640x360 -c:v libx264 -preset ultrafast \
+         -tune zerolatency -g 25 -b:v 1M -maxrate 1M -bufsize 500k -bsf:v dump_extra clip.ts"
+    ))?;
+    let digests = |node: netns_testbed::Node, input: &str| -> Result<Vec<String>> {
+        let listing = node.run(&format!(
+            "{ffmpeg} {input} -fps_mode passthrough -f framemd5 - || true"
+        ))?;
+        let frames = listing.lines().filter(|line| !line.starts_with('#'));
+        Ok(Vec::from_iter(
+            frames.filter_map(|line| Some(line.rsplit(' ').next()?.into())),
+        ))
+    };
+    let sent = digests(camera, "-i clip.ts")?;
+    let description =
+        format!("v=0\nc=IN IP4 {GROUP_V4}\nm=video 5004 RTP/AVP 96\na=rtpmap:96 H264/90000\n");
+    fs::write(mesh.folder().join("stream.sdp"), description)?;
+    // The receiver puts packets back in order for as long as repair may take.
+    let input =
+        "-protocol_whitelist file,udp,rtp -listen_timeout 20 -max_delay 300000 -i stream.sdp";
+    let received = std::thread::scope(|scope| {
+        let receiver = scope.spawn(|| digests(screen, input));
+        wait_wanted(screen, GROUP_V4)?;
+        std::thread::sleep(std::time::Duration::from_secs(15));
+        camera.run(&format!(
+            "{ffmpeg} -re -i clip.ts -c copy -f rtp 'rtp://{GROUP_V4}:5004?ttl=32'"
+        ))?;
+        receiver.join().expect("it does not panic")
+    })?;
+    let damaged = Vec::from_iter((0..FRAMES).filter(|&frame| !received.contains(&sent[frame])));
+    let seconds = std::collections::BTreeSet::from_iter(damaged.iter().map(|frame| frame / 25));
+    println!("under {variant}, frames were damaged in the seconds {seconds:?}");
+    Ok(damaged.len() as f64 / FRAMES as f64)
+}
+
+#[test]
+#[ignore = "a measurement of three minutes, for a quiet machine"]
+fn video_crosses_lossy_links_with_few_frames_damaged() -> Result {
+    require!(Need::Tool("ffmpeg"));
+    let (adaptive, flood) = std::thread::scope(|scope| {
+        let flood = scope.spawn(|| damaged_frames("flood"));
+        (
+            damaged_frames("adaptive"),
+            flood.join().expect("it does not panic"),
+        )
+    });
+    let (adaptive, flood) = (100.0 * adaptive?, 100.0 * flood?);
+    println!("frames damaged or missing: {adaptive:.1}% under adaptive, {flood:.1}% under flood");
+    assert!(adaptive < 1.0);
+    Ok(())
+}

@@ -8,7 +8,8 @@ use netns_testbed::{
 };
 use serde_json::Value;
 
-use crate::probe::{entry, items, join, reports, wait_known, wait_two_way, wait_why};
+use crate::probe::{entry, items, join, reports, total, wait_known, wait_two_way, wait_why};
+use crate::repair::{PATIENT, wait_each};
 use crate::support::start;
 
 /// Starts the daemons, and has the last node listen.
@@ -47,15 +48,14 @@ fn lost_among_next(listener: &Listener, count: usize) -> Result<u32> {
 #[test]
 fn reports_go_round_a_link_that_loses_two_fifths_behind_a_strong_signal() -> Result {
     require!();
-    let (mesh, listener) = listening(triangle(0.6)?, "")?;
+    let (mesh, listener) = listening(triangle(0.6)?, PATIENT)?;
     let _sender = (mesh.node(0)).start_sending(reports(GROUP_V4, 2000).rate(20))?;
     wait_until(PATIENCE, || {
         let link = neighbor(mesh.node(0), mesh.node(2))?;
         Ok(link["loss_to"].as_f64() > Some(0.2) && listener.arrivals().len() >= 20)
     })?;
-    let lost = lost_among_next(&listener, 100)?;
-    assert!(lost < 10, "{lost}");
-    Ok(())
+    let first = listener.arrivals().len() as u32;
+    wait_each(&listener, first..first + 100)
 }
 
 fn large_packets_go_round(rate: u32, count: usize) -> Result {
@@ -102,7 +102,8 @@ fn a_relay_goes_back_to_broadcasts_where_unicast_frames_are_lost() -> Result {
     let arrivals = listener.arrivals();
     let lost = arrivals[arrivals.len() - 1].number + 1 - arrivals.len() as u32;
     println!("{lost} were lost");
-    assert!((1..8 * RATE).contains(&lost), "{lost}");
+    let repaired = total(mesh.node(2), "control", "data_repaired")?;
+    assert!(lost < 8 * RATE && u64::from(lost) + repaired > 0, "{lost}");
     Ok(())
 }
 

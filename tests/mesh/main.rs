@@ -29,6 +29,7 @@ mod program;
 mod queues;
 mod radio;
 mod readings;
+mod repair;
 mod simulator;
 mod soak;
 mod survey;

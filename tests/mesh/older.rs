@@ -12,7 +12,7 @@ use crate::support;
 
 pub const FIRST_RELEASE: &str = "6add71f";
 /// It has a backbone, and judges links by their signals.
-const GRADING_RELEASE: &str = "439ddfc";
+pub const GRADING_RELEASE: &str = "439ddfc";
 
 /// `scripts/build-older` makes it.
 pub fn older_program(release: &str) -> PathBuf {

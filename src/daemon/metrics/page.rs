@@ -10,6 +10,7 @@ use prometheus_client::registry::{Metric, Registry};
 use serde::Serialize;
 
 use crate::daemon::report::{Flow, Interface, Neighbor, State, Status};
+use crate::protocol::RepairCounts;
 
 pub fn render(status: &Status, neighbors: &[Neighbor], flows: &[Flow]) -> String {
     let mut page = Page::new();
@@ -19,6 +20,8 @@ pub fn render(status: &Status, neighbors: &[Neighbor], flows: &[Flow]) -> String
     page.totals("daemon", &status.daemon);
     page.links(&status.interfaces, neighbors);
     page.flows(flows);
+    page.repairs("neighbor", neighbors, |neighbor| neighbor.repairs);
+    page.repairs("flow", flows, |flow| flow.repairs);
     page.text()
 }
 
@@ -183,6 +186,26 @@ impl Page {
         let help = "Whether it hears this node";
         self.metric("neighbor_symmetric", help, neighbors, |neighbor| {
             neighbor.symmetric.map(flag)
+        });
+    }
+
+    fn repairs<T: Labelled>(&mut self, noun: &str, items: &[T], counts: fn(&T) -> RepairCounts) {
+        let mut counter = |name, help, count: fn(RepairCounts) -> u64| {
+            self.metric(&format!("{noun}_{name}"), help, items, |item| {
+                Some(ConstCounter::new(count(counts(item))))
+            });
+        };
+        counter(
+            "lost",
+            "Packets that were missing here, and asked for",
+            |one| one.lost,
+        );
+        counter("repaired", "Lost packets that came in time", |one| {
+            one.repaired
+        });
+        counter("given_up", "Lost packets that did not", |one| one.given_up);
+        counter("resent", "Packets that this node sent again", |one| {
+            one.resent
         });
     }
 

@@ -15,11 +15,21 @@
 #define BACKBONE_ENTRY_BURST_NS 500000000ULL
 #define BACKBONE_RELAY_BURST_NS 1000000000ULL
 #define STALE_AFTER_NS 1000000000ULL
+#define LAP_NS 1000000ULL
 #define LOST_AFTER_NS 250000000ULL
+#define OLDEST_RELAYED_NS 500000000ULL
+#define LONGEST_REPAIR_NS 7000000000ULL
 
 #define OVERDRAFT 72000ULL
 #define SPACER_BYTES 2399
 #define LARGE_FRAME 800
+
+#define STORE_BYTES 1048576
+#define START_STEP 64
+#define LONGEST_GAP 512
+#define TIMED_GAPS 16
+#define NUMBER_BITS 12
+#define OFFSET_BITS 13
 
 #define SLICE_SHIFT 28
 #define COUNTER_BITS_V4 12
@@ -35,6 +45,7 @@
 #define MARK_DECREMENT 0x01 /* egress takes one from the TTL */
 #define MARK_PACE 0x02
 #define MARK_UNICAST 0x04 /* the rule names neighbours */
+#define MARK_ADDRESSED 0x08 /* a finished copy, with its receiver's hardware address */
 #define MARK_FITTED 0x40  /* the daemon has seen to it that it fits the MTU */
 #define MARK_REJOINS 0x80 /* it is the last part of a diverted packet */
 
@@ -67,6 +78,7 @@ enum record_kind {
 	RECORD_CONTROL = 5,
 	RECORD_CLAIM = 6,
 	RECORD_NEWCOMER = 7,
+	RECORD_SURPRISE = 8,
 };
 
 enum counter {

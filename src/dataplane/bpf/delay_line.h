@@ -1,7 +1,8 @@
 /* Makes packets wait, by sending them round a veth pair until they are due.
  *
- * The qdisc at the line's start takes a millisecond over a frame of SPACER_BYTES, and no time over
- * any other. One such spacer goes ahead of all the packets on each lap. ../delay_line.rs builds it.
+ * Where the kernel has fq, that keeps each packet at the line's start until its time. Otherwise the qdisc
+ * there takes a millisecond over a frame of SPACER_BYTES, and no time over any other. One such spacer
+ * then goes ahead of all the packets on each lap. ../delay_line.rs builds the line.
  *
  * In the line, skb->mark is odd for a packet, and is its key in `waiters`. A spacer's is even.
  */
@@ -64,10 +65,23 @@ static __always_inline int become_spacer(struct __sk_buff *skb)
 	return bpf_skb_change_tail(skb, SPACER_BYTES, 0) ? retire_spacer(skb) : TC_ACT_OK;
 }
 
+/* Has fq keep a packet until it is due. It still comes round often enough not to be taken for lost. */
+static __always_inline void set_time(struct __sk_buff *skb)
+{
+	__u32 key = skb->mark;
+	const struct waiter *waiter = bpf_map_lookup_elem(&waiters, &key);
+	__u64 now = bpf_ktime_get_ns(), latest = now + LOST_AFTER_NS / 4;
+	__u64 due = waiter && waiter->look.due > now ? waiter->look.due : now + LAP_NS;
+
+	skb->tstamp = due < latest ? due : latest;
+	/* One queue, in which packets of one time keep their order. */
+	bpf_set_hash(skb, 1);
+}
+
 /* Sends a packet from the line's end back to its start, behind a spacer. */
 static __always_inline int go_round(struct __sk_buff *skb, const struct node *node, __u64 now)
 {
-	struct spacer *latest = latest_spacer();
+	struct spacer *latest = node->line_is_timed ? NULL : latest_spacer();
 
 	if (latest && (!latest->sent || (__s64)(now - latest->sent) > (__s64)LOST_AFTER_NS)) {
 		latest->sent = now;

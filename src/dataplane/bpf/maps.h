@@ -58,7 +58,7 @@ struct node {
 	__u32 delay_line; /* the ifindex of its start; 0 if there is none */
 	__u32 least_mtu;
 	__u32 bare;
-	__u32 padding;
+	__u32 line_is_timed; /* its qdisc honours skb->tstamp, and needs no spacers */
 };
 
 struct interface {
@@ -104,6 +104,8 @@ struct rule {
 	__u32 entry_mesh; /* in place of `mesh`, for packets that enter the mesh here */
 	struct next_hop unicast[MAX_UNICAST];
 	__u64 needy; /* the neighbours that a second look cares for */
+	__u32 repair_us; /* how long after a later one a packet is still delivered; 0 without repair */
+	__u32 pushes;	 /* on the backbone: the interfaces of the neighbours in `unicast` */
 };
 
 /* Sets of neighbours have one bit for each slot. The router's `Coverage` explains this. */
@@ -173,6 +175,16 @@ struct hop {
 	__u64 copies, last_copy;
 };
 
+/* The router's `Span`. Its places are shifted up, so that they wrap with the word. */
+struct span {
+	__u32 from, to;
+};
+
+struct gap {
+	struct span span;
+	__u32 before, after; /* the ticks at which the packets on either side of it came */
+};
+
 /* What the program has seen of a flow. The daemon only reads and deletes it. */
 struct flow_state {
 	__u64 packets, bytes, forwarded, duplicates, ttl_expired, capped;
@@ -186,6 +198,11 @@ struct flow_state {
 	__u32 held;	 /* the ordinal of the last held packet */
 	__u32 stamps;
 	__u32 tickets, served; /* how many packets have entered the delay line, and left it */
+	__u32 next;	       /* where its furthest packet ended, plus PLACE_KNOWN */
+	__u32 last_kept;       /* its last packet's position in the store */
+	__u32 advanced;	       /* the tick at which that came */
+	__u16 gap_count;
+	__u16 is_confirmed; /* the packet after the newest gap has been followed on from */
 	__u8 origin, interface, ttl, aside, announced;
 	__u8 repeats; /* the sieve has seen its stamps come round with the same contents */
 	__u8 segmented; /* a packet has entered here that its copies will not be like */
@@ -201,6 +218,7 @@ struct flow_state {
 	__u64 spared, over_budget, last_over_budget;
 	__u64 budget_spent; /* until then */
 	__u64 first_seen;   /* when the first of its packets in the delay line last came round */
+	__u64 last_due;	    /* of the last of them */
 	__u32 runner_up;    /* the lowest ticket that has come round while it was not the first */
 	__u32 refused;	    /* the last datagram of which a cap or a budget dropped a fragment */
 	/* Of the last packet that was heard on a LAN that this node serves: see lan.h. */
@@ -208,6 +226,25 @@ struct flow_state {
 	__u64 contested; /* packets that another sender with the same address seems to have sent */
 	__u64 echoes;	 /* packets that a second gateway has carried to or from the LAN */
 	__u64 echo_mac;	 /* that gateway's hardware address, if it is known */
+	struct gap gaps[TIMED_GAPS];
+};
+
+/* What goes before each IP packet in the store. A position counts all bytes ever kept, and wraps. */
+struct kept {
+	struct flow flow;
+	__u64 time, sent_after; /* the second is earlier for a packet that has filled a gap */
+	struct span span;
+	__u32 position, previous; /* its own, and that of the flow's packet before it */
+	__u32 length;
+	__u16 segment_size;
+	__u8 origin, padding;
+};
+
+/* The router's `Surprise`, which follows a record. */
+struct surprise {
+	struct span span;
+	__u32 expected; /* as `next` of the flow's state */
+	__u16 is_late, is_relayed;
 };
 
 struct neighbor {
@@ -228,8 +265,9 @@ struct record {
 	__u8 connected; /* see is_connected() */
 };
 
+#define PLACE_KNOWN 1
+
 /* Flags beside MARK that only the program sets. */
-#define MARK_ADDRESSED 0x08 /* a finished copy for one of the rule's neighbours */
 #define MARK_SPENT 0x10	    /* dealt with: whatever the forwarding cache makes of it is dropped */
 #define MARK_SPACER 0x20    /* a clone that is to become the delay line's spacer */
 #define MARK_FLAGS 0xff

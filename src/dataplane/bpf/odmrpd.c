@@ -92,7 +92,7 @@ static __always_inline int forward(struct __sk_buff *skb, const struct rule *rul
 static __always_inline void route(struct __sk_buff *skb, const struct packet *p, struct flow_state *state,
 				  const struct rule *rule, const struct node *node, struct passage *way)
 {
-	way->outputs = rule->lans & ~way->home;
+	way->outputs = p->is_late ? 0 : rule->lans & ~way->home;
 	if (!pass_gate(skb, p, state, rule, node))
 		return;
 	bool relayed = way->origin == FROM_MESH;
@@ -100,12 +100,15 @@ static __always_inline void route(struct __sk_buff *skb, const struct packet *p,
 
 	if (mesh && (!relayed || goes_at_once(skb, p, state, rule, node))) {
 		way->outputs |= mesh;
+		/* On the backbone, a packet that goes at once is paced only to stay behind others. */
+		if (rule->second_look && state->departure <= p->now)
+			way->marks &= ~MARK_PACE;
 		add_to(&state->forwarded, p->segments);
 	}
 }
 
 /* Returns whether the packet goes any further. */
-__noinline int from_mesh(const struct packet *p, struct flow_state *state, const struct rule *rule,
+__noinline int from_mesh(struct packet *p, struct flow_state *state, const struct rule *rule,
 			 const struct node *node, struct passage *way)
 {
 	if (!p || !state || !rule || !node || !way)
@@ -125,6 +128,8 @@ __noinline int from_mesh(const struct packet *p, struct flow_state *state, const
 		announce(p, state);
 		return refuse_duplicate(state);
 	}
+	if (is_repairable(p, rule))
+		follow(p, state, rule->repair_us);
 	accept(p, state, FROM_MESH, way->id);
 	if (rule->deny)
 		return false;
@@ -133,7 +138,7 @@ __noinline int from_mesh(const struct packet *p, struct flow_state *state, const
 	 * second time.
 	 */
 	way->home = home_of(p, state);
-	way->deliver = !way->home && !(node->standby && rule->local && delivered_before(p, node));
+	way->deliver = !p->is_late && !way->home && !(node->standby && rule->local && delivered_before(p, node));
 	way->marks = MARK_PACE;
 	way->origin = FROM_MESH;
 	return true;
@@ -154,7 +159,7 @@ static __always_inline bool from_lan(struct __sk_buff *skb, struct packet *p, st
 	} else if (p->routable && has_link_local_source(p)) {
 		set_aside(p, state, ASIDE_OFF_SUBNET);
 	} else if (is_from_host(p, state, node, rule->ttl)) {
-		stamp(skb, p, state, node->first_slice, rule->ttl);
+		stamp(skb, p, state, node->first_slice, rule);
 		remember(p, state, node);
 		accept(p, state, FROM_LAN, way->id);
 		way->home = way->input;
@@ -189,8 +194,7 @@ static __always_inline int take_in(struct __sk_buff *skb, struct packet *p, cons
 	blur_passage(p, way);
 	if (way->origin && p->ttl > 1 && p->now < node->lease)
 		route(skb, p, state, rule, node, way);
-	if (rule->unicast[0].used)
-		way->marks |= MARK_UNICAST;
+	way->marks |= unicast_mark(rule);
 	blur_passage(p, way);
 	if (way->deliver && hand_over(skb, p, state, node, rule->local, way->input))
 		way->deliver = false;
@@ -212,7 +216,7 @@ static __noinline int from_local(struct __sk_buff *skb, struct packet *p, const 
 
 	if (!state || !rule)
 		return withheld;
-	stamp(skb, p, state, node->first_slice, rule->ttl);
+	stamp(skb, p, state, node->first_slice, rule);
 	remember(p, state, node);
 	keep_in_one_queue(skb, &p->flow);
 	accept(p, state, FROM_LOCAL, interface->id);
@@ -227,7 +231,7 @@ static __noinline int from_local(struct __sk_buff *skb, struct packet *p, const 
 	if (rule->entry_mesh || !interface->lan)
 		add_to(&state->forwarded, p->segments);
 	if (rule->entry_mesh & ~own)
-		clone_to(skb, node, rule->entry_mesh & ~own, rule->unicast[0].used ? MARK_UNICAST : 0);
+		clone_to(skb, node, rule->entry_mesh & ~own, unicast_mark(rule));
 	/* Its tree leaves by other interfaces only, as by a cable that runs beside the radio. */
 	if (rule->entry_mesh && !(rule->entry_mesh & own))
 		return withheld;
@@ -237,7 +241,7 @@ static __noinline int from_local(struct __sk_buff *skb, struct packet *p, const 
 
 	if (waits)
 		pace(skb, &p->flow, rule, rule->second_look ? 0 : MARK_ADDRESSED);
-	if (rule->unicast[0].used)
+	if (unicast_mark(rule))
 		address_to_neighbors(skb, rule, interface->id, waits ? MARK_PACE : 0);
 	return TC_ACT_UNSPEC;
 }
@@ -413,8 +417,13 @@ int odmrpd_egress(struct __sk_buff *skb)
 SEC("classifier")
 int odmrpd_line_start(struct __sk_buff *skb)
 {
-	if (!IS_MARKED(skb))
+	__u32 zero = 0;
+	const struct node *node = bpf_map_lookup_elem(&settings, &zero);
+
+	if (!node || !IS_MARKED(skb))
 		return TC_ACT_STOLEN;
+	if (node->line_is_timed)
+		set_time(skb);
 	return skb->priority & MARK_SPACER ? become_spacer(skb) : TC_ACT_OK;
 }
 

@@ -3,11 +3,10 @@
 
 #include "budget.h"
 #include "cache.h"
-#include "ring.h"
-#include "sieve.h"
+#include "repair.h"
 
 /* What its gate does with a packet. One that is queued or held goes to the daemon. */
-enum fate { DROPPED, PASSED, QUEUED, HELD };
+enum fate { CAPPED, DROPPED, PASSED, QUEUED, HELD };
 
 __noinline int fate_at_gate(const struct packet *p, struct flow_state *state, const struct rule *rule)
 {
@@ -18,12 +17,15 @@ __noinline int fate_at_gate(const struct packet *p, struct flow_state *state, co
 	__s32 backlog = state->held - rule->released;
 	struct charge charge = charge_of(p);
 
-	if (gate == GATE_SHUT)
+	if (gate == GATE_SHUT || !is_relayable(p))
 		return DROPPED;
+	/* It may have the stamp that was taken back from a refused one. */
+	if (!relayed && !p->later_fragment && state->refused == charge.datagram)
+		state->refused = 0;
 	if (rule->byte_cost && over_cap(p, state, rule, &charge)) {
 		add_to(&state->capped, 1);
 		state->last_capped = p->now;
-		return DROPPED;
+		return CAPPED;
 	}
 	bool behind_held = backlog > 0 && p->now <= rule->drain_until;
 
@@ -37,24 +39,6 @@ __noinline int fate_at_gate(const struct packet *p, struct flow_state *state, co
 		}
 	}
 	return gate != GATE_OPEN ? HELD : behind_held ? QUEUED : PASSED;
-}
-
-/* Whether the packet may go to the mesh now. If it must wait, the daemon gets a copy. */
-static __always_inline bool pass_gate(struct __sk_buff *skb, const struct packet *p,
-				      struct flow_state *state, const struct rule *rule,
-				      const struct node *node)
-{
-	enum fate fate = fate_at_gate(p, state, rule);
-
-	if (fate == DROPPED || fate == PASSED)
-		return fate == PASSED;
-	if ((__s32)(state->held - rule->released) < (__s32)node->held_limit &&
-	    !tell(skb, p, RECORD_HELD, state->interface, state))
-		return false;
-	/* With no room to wait, a packet is better out of order than lost. */
-	if (fate == HELD)
-		count(COUNT_HOLD_OVERFLOW);
-	return fate == QUEUED;
 }
 
 static __always_inline __u32 lowest_bit(__u32 set)
@@ -83,6 +67,40 @@ static __noinline int clone_to(struct __sk_buff *skb, const struct node *node, _
 		bpf_clone_redirect(skb, first_of(node, outputs), 0);
 	skb->priority = priority;
 	return 0;
+}
+
+/* The mark of a packet that goes in unicast frames in place of a broadcast, if this flow's do. */
+static __always_inline __u32 unicast_mark(const struct rule *rule)
+{
+	return rule->unicast[0].used && !rule->second_look ? MARK_UNICAST : 0;
+}
+
+/* Whether the packet may go to the mesh now. If it must wait, the daemon gets a copy. */
+static __always_inline bool pass_gate(struct __sk_buff *skb, const struct packet *p,
+				      struct flow_state *state, const struct rule *rule,
+				      const struct node *node)
+{
+	enum fate fate = fate_at_gate(p, state, rule);
+
+	if (is_repairable(p, rule)) {
+		bool relayed = state->origin == FROM_MESH;
+
+		if (fate > (relayed ? CAPPED : DROPPED))
+			keep(skb, p, state);
+		else if (!relayed)
+			take_back_stamp(p, state);
+	}
+	if (fate == PASSED && rule->pushes)
+		clone_to(skb, node, rule->pushes, MARK_UNICAST | (state->origin == FROM_LOCAL ? 0 : MARK_DECREMENT));
+	if (fate <= PASSED)
+		return fate == PASSED;
+	if ((__s32)(state->held - rule->released) < (__s32)node->held_limit &&
+	    !tell(skb, p, RECORD_HELD, state->interface, state))
+		return false;
+	/* With no room to wait, a packet is better out of order than lost. */
+	if (fate == HELD)
+		count(COUNT_HOLD_OVERFLOW);
+	return fate == QUEUED;
 }
 
 /* Linux delivers only on an interface where the group is joined, and copies come on any. A packet

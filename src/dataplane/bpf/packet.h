@@ -32,6 +32,7 @@
 #define V4_MORE_FRAGMENTS 0x2000
 #define V4_FRAGMENT_OFFSET 0x1fff
 #define V6_FRAGMENT_OFFSET 0xfff8
+#define V6_MORE_FRAGMENTS 1
 #define V6_FLOW_LABEL 0xfffff
 #define V6_LINK_LOCAL_SCOPE 2
 
@@ -75,6 +76,10 @@ struct packet {
 	__u8 routable;
 	__u8 link_local;
 	__u8 interface; /* where it came in */
+	__u8 has_more;	/* fragments follow it */
+	__u8 is_late;	/* this and `age` are set by follow() */
+	__u16 fragment_offset; /* in units of eight bytes */
+	__u32 age;	       /* in ticks, at most */
 };
 
 static __always_inline __u16 fold(__u32 sum)
@@ -146,6 +151,12 @@ static __always_inline __u32 identity_of(const struct headers *headers, bool v6)
 	       (headers->v4.frag_off & bpf_htons(V4_MORE_FRAGMENTS | V4_FRAGMENT_OFFSET));
 }
 
+/* The low 16 bits of the stamp, which end in its count. */
+static __always_inline __u32 number_of(const struct packet *p)
+{
+	return bpf_ntohs(p->v6 ? p->headers.words[1] : p->headers.words[V4_ID_WORD]);
+}
+
 /* What must fit an MTU: the packet, or one of its segments. */
 static __always_inline __u32 length_on_link(const struct __sk_buff *skb, const struct packet *p)
 {
@@ -186,6 +197,8 @@ static __always_inline enum kind parse_v4(struct __sk_buff *skb, struct packet *
 	p->ttl = ip->ttl;
 	p->fragment = !!(ip->frag_off & bpf_htons(V4_MORE_FRAGMENTS | V4_FRAGMENT_OFFSET));
 	p->later_fragment = !!(ip->frag_off & bpf_htons(V4_FRAGMENT_OFFSET));
+	p->has_more = !!(ip->frag_off & bpf_htons(V4_MORE_FRAGMENTS));
+	p->fragment_offset = bpf_ntohs(ip->frag_off) & V4_FRAGMENT_OFFSET;
 	p->identity = identity_of(&p->headers, false);
 	if (ip->version != 4 || p->offset < sizeof(*ip) || source >> 28 >= 0xe || source >> 24 == 127)
 		return MALFORMED;
@@ -211,6 +224,8 @@ static __noinline int skip_extension(struct __sk_buff *skb, struct packet *p)
 	if (p->protocol == IPPROTO_FRAGMENT) {
 		p->fragment = true;
 		p->later_fragment = !!(header.offset & bpf_htons(V6_FRAGMENT_OFFSET));
+		p->has_more = bpf_ntohs(header.offset) & V6_MORE_FRAGMENTS;
+		p->fragment_offset = bpf_ntohs(header.offset) >> 3;
 		p->identity = (__u64)header.id << 16 | header.offset;
 		header.length = 0;
 	}

@@ -85,7 +85,7 @@ static __always_inline struct flow_state *state_of(const struct packet *p)
 		return NULL;
 	}
 	state->began = p->now;
-	state->stamps = bpf_get_prandom_u32();
+	state->stamps = bpf_get_prandom_u32() * START_STEP;
 	return state;
 }
 

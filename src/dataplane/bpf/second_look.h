@@ -39,7 +39,7 @@ static __always_inline const struct sender *sender_of(const struct packet *p)
 	return bpf_map_lookup_elem(&senders, &key);
 }
 
-/* Nobody else has taken in a unicast frame, so it shows only that its sender has the packet. */
+/* Nobody else has taken in a unicast frame, so the router says apart what it stands for. */
 static __always_inline struct coverage reach_of(const struct packet *p, const struct sender *sender)
 {
 	return p->headers.eth.h_dest[0] & 1 ? sender->reach : (struct coverage){ .whole = sender->own };
@@ -120,11 +120,15 @@ static __always_inline bool start_waiting(struct __sk_buff *skb, const struct pa
 		return false;
 	if (!has_waiters(state))
 		state->first_seen = p->now;
+	/* It could not leave before those ahead of it anyway. */
+	if (!has_waiters(state) || state->last_due < look->due)
+		state->last_due = look->due;
 	ticket = draw(&state->tickets, 1);
 	waiter->ticket = ticket;
 	waiter->flow = p->flow;
 	waiter->came = p->now;
 	waiter->look = *look;
+	waiter->look.due = state->last_due;
 	waiter->outputs = outputs;
 	waiter->charge = charge_of(p);
 	waiter->mark = skb->mark;

@@ -1,4 +1,4 @@
-/* Numbers packets where they enter the mesh, and knows their copies elsewhere.
+/* Knows the copies of a packet by its stamp.
  *
  * The sieve remembers packets one by one. It keeps no window, so no stamp, however far off, can
  * change what happens to the packets that other neighbours send.
@@ -7,9 +7,6 @@
 
 #include "packet.h"
 
-/* A slice is 268 ms. Its four low bits lead the stamp, so they come round after 4.3 s. */
-#define SLICE(time) ((time) >> SLICE_SHIFT)
-#define SLICE_MASK 0xf
 /* A fast flow's counter wraps within a slice, so the sieve trusts three quarters of its range. */
 #define REACH(counter_bits) (3 << ((counter_bits) - 2))
 /* 32,768 packets: the sieve's whole memory at 10,000 packets a second, in about half a megabyte. */
@@ -40,50 +37,6 @@ struct bucket {
 };
 
 MAP(sieve, ARRAY, __u32, struct bucket, BUCKETS, 0);
-
-/* Raises the TTL and writes the stamp.
- *
- * A flow's counter starts at random. A new daemon begins with the slice after its start, which its
- * predecessor cannot have used lately.
- */
-static __noinline int stamp(struct __sk_buff *skb, struct packet *p, struct flow_state *state,
-			    __u64 first_slice, __u32 least_ttl)
-{
-	__u32 slice = (SLICE(p->now) > first_slice ? SLICE(p->now) : first_slice) & SLICE_MASK;
-
-	if (p->ttl < least_ttl) {
-		p->ttl = least_ttl;
-		set_ttl(&p->headers, p->v6, least_ttl);
-	}
-	state->segmented |= p->segments > 1;
-	/* Reassembly needs a fragment's ID, and an authentication header signs the ID. */
-	if (!p->fragment && p->protocol != IPPROTO_AH) {
-		/* Segmentation offload gives each IPv4 segment the next ID. */
-		__u32 number = draw(&state->stamps, p->segments);
-
-		if (p->v6) {
-			p->headers.v6.flow_lbl[0] = (p->headers.v6.flow_lbl[0] & 0xf0) | slice;
-			p->headers.words[1] = bpf_htons(number);
-		} else {
-			number &= (1 << COUNTER_BITS_V4) - 1;
-			set_v4_word(&p->headers, V4_ID_WORD, bpf_htons(slice << COUNTER_BITS_V4 | number));
-		}
-		p->identity = identity_of(&p->headers, p->v6);
-	}
-	return bpf_skb_store_bytes(skb, ETH_HLEN, p->headers.words, MUTABLE_BYTES,
-				   BPF_F_RECOMPUTE_CSUM);
-}
-
-/* From this the daemon can tell when two nodes stamp the packets of one flow. */
-static __always_inline void note_stamp(const struct packet *p, struct flow_state *state)
-{
-	__u32 number = bpf_ntohs(p->v6 ? p->headers.words[1] : p->headers.words[V4_ID_WORD]);
-
-	if (p->fragment || p->protocol == IPPROTO_AH || number == state->last_number)
-		return;
-	state->last_number = number;
-	state->numbered++;
-}
 
 static __always_inline __u64 mix(__u64 hash, __u64 word)
 {

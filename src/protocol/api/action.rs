@@ -4,6 +4,7 @@ use std::fmt;
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::repair::Resend;
 use super::second_look::{Backbone, NeighborSet};
 use super::types::{BitRate, Family, Flow, InterfaceId, InterfaceSet, Link};
 use crate::wire::diagnostic::Diagnostic;
@@ -25,6 +26,10 @@ pub enum Action {
         family: Family,
         bytes: Vec<u8>,
     },
+    /// The same, in a frame for one neighbour if its hardware address is known. The radio retries that.
+    SendTo(Link, Vec<u8>),
+    /// Answer with `Event::Resent`.
+    Resend(Resend),
     /// Set or withdraw the treatment of one flow.
     Forward(Flow, Option<Forwarding>),
     /// Set or withdraw the treatment of a group's other flows. Its gate is always open.
@@ -55,8 +60,8 @@ pub struct Forwarding {
     /// of a broadcast. At most [`Forwarding::MAX_UNICAST`].
     pub unicast: Vec<Link>,
     /// Present if the flow travels on the backbone: the neighbours that need its packets. A packet
-    /// is then relayed only after a second look and within the budget, and `unicast` does
-    /// not apply. One that enters the mesh here takes no second look.
+    /// is then broadcast only after a second look and within the budget, and the frames for `unicast` go
+    /// at once and besides. One that enters the mesh here takes no second look.
     pub second_look: Option<NeighborSet>,
 }
 

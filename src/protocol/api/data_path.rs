@@ -28,3 +28,21 @@ pub const BACKBONE_RELAY_BURST: Duration = Duration::from_secs(1);
 
 /// Bytes by which later fragments may overdraw a limit: the largest datagram, with its fragments' headers.
 pub const OVERDRAFT: u64 = 72_000;
+
+/// A packet is sent again for up to this long after a node has had it. It is 3 s out of reach, and then
+/// the longest wait for a Hello.
+pub const LONGEST_REPAIR: Duration = Duration::from_secs(7);
+
+/// A flow's datagrams are counted from a multiple of this, so that a node can tell how many of the first
+/// it has missed.
+pub const START_STEP: u16 = 64;
+
+/// Datagrams. A packet that is further ahead than this begins a new count, and leaves no gap.
+pub const LONGEST_GAP: i32 = 512;
+
+/// How many of a flow's latest gaps are remembered, to tell whether a packet comes too late.
+pub const TIMED_GAPS: usize = 16;
+
+/// A packet that fills a gap is relayed only if the one before the gap came less than this long ago. An
+/// older one goes only to those who ask, since others may have joined or restarted since it was sent.
+pub const OLDEST_RELAYED: Duration = Duration::from_millis(500);

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
+use super::repair::{Place, Surprise};
 use super::types::{BitRate, Dbm, Family, Flow, InterfaceId, Link, Time};
 
 #[derive(Debug, Clone)]
@@ -34,6 +35,15 @@ pub enum Event<'a> {
     FlowStarted(Flow),
     /// Sent every `Router::sample_interval` for each flow whose counters have moved.
     Counters(Flow, &'a FlowCounters),
+    /// Sent at once, for the groups whose lost packets are repaired.
+    Surprise(Flow, Surprise),
+    /// The answer to `Action::Resend`: how many packets were sent, and their IP lengths in all.
+    Resent {
+        flow: Flow,
+        to: Link,
+        packets: u64,
+        bytes: u64,
+    },
     /// Who listens on this node and its LANs. `None` when the last listener has left.
     Membership {
         group: IpAddr,
@@ -77,6 +87,8 @@ pub struct FlowCounters {
     pub last_packet: Time,
     /// Whether it came from a local application or a LAN.
     pub enters_here: bool,
+    /// Where the furthest packet ended, if the flow's lost packets are repaired.
+    pub next: Option<Place>,
     /// The neighbours most lately heard sending this flow, at most [`FlowCounters::MAX_HOPS`].
     pub hops: Vec<HopCounters>,
 }

@@ -112,7 +112,7 @@ impl Backbone {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Sender {
     pub link: Link,
-    /// The neighbour's own slot, if it has one. A copy in a unicast frame covers only this.
+    /// Whom a copy in a unicast frame covers: the neighbour itself, unless this node never passes those on.
     pub own: NeighborSet,
     /// Whom its broadcast covers, itself included.
     pub reach: Coverage,

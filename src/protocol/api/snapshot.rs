@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::{Flow, Link, Reason, Refusal};
+use super::{Flow, Link, Reason, Refusal, RepairCounts};
 
 #[derive(Debug, Clone, Default)]
 pub struct Snapshot {
@@ -13,12 +13,21 @@ pub struct Snapshot {
     pub trees: Vec<TreeView>,
     /// Only where there is a backbone.
     pub ways: BTreeMap<Flow, Reason>,
+    /// For each flow, the neighbours that it has been asked of or sent again to.
+    pub repairs: BTreeMap<Flow, BTreeMap<Link, RepairCounts>>,
     /// Whether some node in the mesh listens, for each group that the backbone knows of.
     pub listened: BTreeMap<IpAddr, bool>,
     /// Whether this node is an elected relay of the backbone, or of SMF.
     pub is_relay: bool,
     /// Nodes lately heard that share no key with us, though one of the two has keys.
     pub unauthenticated: Vec<Link>,
+}
+
+impl Snapshot {
+    pub fn repairs_of(&self, flow: Flow) -> impl Iterator<Item = (Link, RepairCounts)> {
+        let hops = self.repairs.get(&flow).into_iter().flatten();
+        hops.map(|(link, counts)| (*link, *counts))
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -45,6 +54,8 @@ pub struct NeighborView {
     pub large_loss: Option<f64>,
     /// The share of our unicast frames that it misses, if that is clearly more than `loss_to`.
     pub unicast_loss: Option<f64>,
+    /// Over all flows.
+    pub repairs: RepairCounts,
     /// As its Hello tells.
     pub battery: Option<f64>,
     /// Those that it listens to, as its Hello tells.
@@ -111,6 +122,15 @@ pub struct Statistics {
     pub detours: u64,
     /// Messages that were not sent because `adaptive.control-share` was used up.
     pub over_budget: u64,
+    /// This and the next three are the totals of `RepairCounts`.
+    pub data_lost: u64,
+    pub data_repaired: u64,
+    pub data_given_up: u64,
+    pub data_resent: u64,
+    pub nacks_sent: u64,
+    pub inventories_sent: u64,
+    /// Nacks that were not sent or not answered, because `adaptive.repair-share` was used up.
+    pub nacks_over_budget: u64,
 }
 
 impl std::ops::Add for Statistics {
@@ -135,6 +155,13 @@ impl std::ops::Add for Statistics {
             over_limit: self.over_limit + other.over_limit,
             detours: self.detours + other.detours,
             over_budget: self.over_budget + other.over_budget,
+            data_lost: self.data_lost + other.data_lost,
+            data_repaired: self.data_repaired + other.data_repaired,
+            data_given_up: self.data_given_up + other.data_given_up,
+            data_resent: self.data_resent + other.data_resent,
+            nacks_sent: self.nacks_sent + other.nacks_sent,
+            inventories_sent: self.inventories_sent + other.inventories_sent,
+            nacks_over_budget: self.nacks_over_budget + other.nacks_over_budget,
         }
     }
 }

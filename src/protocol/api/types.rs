@@ -14,6 +14,13 @@ use crate::wire::Session;
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Time(pub u64);
 
+impl Time {
+    /// The time that long before this one, or the clock's start.
+    pub fn before(self, span: Duration) -> Self {
+        Self((self.0).saturating_sub(u64::try_from(span.as_nanos()).unwrap_or(u64::MAX)))
+    }
+}
+
 impl Add<Duration> for Time {
     type Output = Self;
     fn add(self, span: Duration) -> Self {

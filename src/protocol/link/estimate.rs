@@ -9,9 +9,6 @@ use crate::protocol::{FrameSize, Time};
 
 /// A count is sure once its standard deviation is under this.
 const SURE: f64 = 0.075;
-/// Unicast frames are taken to fare as broadcasts do until this many have been counted. Those that may
-/// still be in flight hide as many losses, which would flatter a shorter count.
-const SURE_UNICASTS: f64 = 1500.0;
 /// The weight that a neighbour's word keeps for each of its Hellos that is missed.
 const WORD_KEPT: f64 = 0.5;
 
@@ -84,13 +81,6 @@ impl<'a> Estimate<'a> {
         hello
             .and_then(|hello| hello.has_heard_us)
             .unwrap_or(self.outward())
-    }
-
-    /// The share of this node's unicast frames that reach it, after any retries.
-    pub fn unicast(self) -> f64 {
-        let count = self.neighbor.evidence.unicasts();
-        let counted = count.share().filter(|_| count.sent >= SURE_UNICASTS);
-        counted.unwrap_or_else(|| self.outward_so_far())
     }
 
     /// The dB by which its signal will `then` be over the weakest that this node has heard.

@@ -207,6 +207,7 @@ impl Neighbors {
             is_sure: estimate.is_sure(),
             large_loss: estimate.large_loss(),
             unicast_loss: estimate.unicast_loss(),
+            repairs: neighbor.repairs,
             battery: neighbor.hello.as_ref().and_then(|hello| hello.battery),
             groups: (neighbor.hello.as_ref()).map_or(Vec::new(), |hello| hello.listening.groups()),
             mpr: neighbor.is_relay,

@@ -8,7 +8,7 @@ use super::evidence::{Claim, Evidence};
 use super::listening::Listening;
 use super::signal::SignalHistory;
 use super::tally::Count;
-use crate::protocol::{BitRate, Bucket, FrameSize, LinkReading, Settings, Time};
+use crate::protocol::{BitRate, Bucket, FrameSize, LinkReading, RepairCounts, Settings, Time};
 use crate::wire::{Hello, LinkState, Standing};
 
 /// How long a neighbour that sends no Hellos is remembered. Its silence says nothing of the link.
@@ -37,6 +37,7 @@ pub struct Neighbor {
     /// When its copies of a flow were found to have stopped.
     pub suspected_at: Option<Time>,
     pub evidence: Evidence,
+    pub repairs: RepairCounts,
     /// It is kept for longer than its Hello says, if its link loses so many that it may still be there.
     pub(super) outlasts_loss: bool,
 }
@@ -79,7 +80,7 @@ impl Neighbor {
         self.hello.as_ref()?.standing
     }
 
-    /// Releases that do not count frames also know nothing of readiness, or of listeners' sources.
+    /// Releases that do not count frames also know nothing of readiness, of listeners' sources, or of repair.
     pub fn counts_frames(&self) -> bool {
         self.hello.as_ref().is_some_and(|hello| hello.counts_frames)
     }

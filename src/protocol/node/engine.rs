@@ -29,6 +29,13 @@ pub struct HelloExtras {
     pub stretch: Option<f64>,
 }
 
+/// How a node carries a flow for others.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Carriage {
+    Backbone,
+    Tree,
+}
+
 /// Every method has nothing to do by default, which is all that flooding needs.
 pub trait Engine: Send {
     /// Any message but a Hello, from a neighbour that is in the table.
@@ -65,6 +72,30 @@ pub trait Engine: Send {
 
     /// `Node::settings` has changed. A group may no longer be routed.
     fn on_settings(&mut self, _node: &mut Node) {}
+
+    /// `None` unless other nodes count on this one for the flow.
+    fn carriage(&self, _node: &Node, _flow: Flow) -> Option<Carriage> {
+        None
+    }
+
+    /// The neighbours that do.
+    fn dependants(&self, _node: &Node, _flow: Flow) -> Vec<Link> {
+        Vec::new()
+    }
+
+    /// The neighbour that this node counts on for the flow, if it has just one, and its own hops from
+    /// the source.
+    fn upstream(&self, _flow: Flow) -> Option<(Link, u8)> {
+        None
+    }
+
+    /// From now on these neighbours get each of the flow's packets on the backbone in a frame of their own.
+    fn push_to(&mut self, _flow: Flow, _neighbors: Vec<Link>) {}
+
+    /// Whether some node in the mesh is known to run a release that does not repair lost packets.
+    fn has_older_nodes(&self) -> bool {
+        false
+    }
 
     fn describe(&self, _node: &Node, _snapshot: &mut Snapshot) {}
 

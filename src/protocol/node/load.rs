@@ -8,6 +8,10 @@ use crate::protocol::Time;
 const MEMORY: Duration = Duration::from_secs(1);
 /// A node hears each packet of a flow about this many times, from the relays round it.
 const COPIES_HEARD: f64 = 4.0;
+/// A flow's relays send one after another, so its frames keep clear of this part of its own measured load,
+/// and of this part of its counted load on the backbone.
+const OWN_MISSED: f64 = 0.4;
+const OWN_COUNTED_MISSED: f64 = 0.7;
 
 #[derive(Debug, Default)]
 pub struct Load {
@@ -46,6 +50,21 @@ impl Load {
     pub fn busy_besides(&self, own: &Self, now: Time) -> f64 {
         let own_part = own.share(now) / self.share(now).max(f64::MIN_POSITIVE);
         self.busy(now) * (1.0 - own_part).max(0.0)
+    }
+
+    /// The share of time that the mesh's own flows keep the channel busy, as far as further frames of the
+    /// flow whose load is `own` would meet theirs.
+    ///
+    /// The radio also measures other networks. The count takes each packet for a broadcast, though it may
+    /// go at many times the rate. So the lower of the two holds.
+    pub fn contention(&self, own: &Self, is_on_tree: bool, now: Time) -> f64 {
+        let own_part = (own.share(now) / self.share(now).max(f64::MIN_POSITIVE)).min(1.0);
+        let counted = COPIES_HEARD * self.share(now);
+        match self.measured {
+            Some(measured) => measured.min(counted) * (1.0 - own_part * OWN_MISSED),
+            None if is_on_tree => counted * (1.0 - own_part),
+            None => counted * (1.0 - own_part * OWN_COUNTED_MISSED),
+        }
     }
 
     /// The share of time, from 0 up. Many drivers measure none, and those that do also count distant

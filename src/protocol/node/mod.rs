@@ -23,7 +23,8 @@ use rand_chacha::ChaCha8Rng;
 use crate::protocol::link::Neighbors;
 use crate::protocol::{
     Action, Backbone, BitRate, Family, Flow, Forwarding, Gate, HostReadings, InterfaceId,
-    InterfaceSet, Link, Need, Notice, Settings, SourceFilter, Statistics, Time, is_routable_group,
+    InterfaceSet, Link, Need, Notice, Resend, Settings, SourceFilter, Statistics, Time,
+    is_routable_group,
 };
 use crate::wire::Message;
 use airtime::broadcast_airtime;
@@ -54,6 +55,8 @@ pub struct Node {
     pub sample_interval: Duration,
     /// [`Need::LastingNeighbors`], which is asked for every message.
     pub has_lasting_neighbors: bool,
+    /// The same for `Settings::repairs_packets`.
+    pub repairs_packets: bool,
     pub rng: ChaCha8Rng,
     pub interfaces: BTreeMap<InterfaceId, Interface>,
     pub neighbors: Neighbors,
@@ -91,6 +94,7 @@ impl Node {
             now: Time::default(),
             sample_interval: settings.sample_interval(),
             has_lasting_neighbors: settings.needs(Need::LastingNeighbors),
+            repairs_packets: settings.repairs_packets(),
             settings,
             rng,
             interfaces: BTreeMap::new(),
@@ -121,6 +125,7 @@ impl Node {
     pub(super) fn replace_settings(&mut self, settings: Settings) -> Settings {
         self.sample_interval = settings.sample_interval();
         self.has_lasting_neighbors = settings.needs(Need::LastingNeighbors);
+        self.repairs_packets = settings.repairs_packets();
         std::mem::replace(&mut self.settings, settings)
     }
 
@@ -335,6 +340,15 @@ impl Node {
             self.noticed.push_back((self.now, notice.clone()));
             self.actions.push_back(Action::Notice(notice));
         }
+    }
+
+    pub fn resend(&mut self, wish: Resend) {
+        self.actions.push_back(Action::Resend(wish));
+    }
+
+    /// Whether a control packet is about to be broadcast, which further messages could share.
+    pub fn is_sending(&self) -> bool {
+        !self.outbox.is_empty()
     }
 
     pub fn report_rival_source(&mut self, flow: Flow) {

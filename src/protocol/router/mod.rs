@@ -39,7 +39,10 @@ impl Router {
             Event::Datagram { from: link, .. }
             | Event::LinkReading(link, _)
             | Event::Frames(link, _) => Family::of(link.address),
-            Event::FlowStarted(flow) | Event::Counters(flow, _) => Family::of(flow.group),
+            Event::FlowStarted(flow)
+            | Event::Counters(flow, _)
+            | Event::Surprise(flow, _)
+            | Event::Resent { flow, .. } => Family::of(flow.group),
             Event::Timer | Event::Readings(_) => {
                 return self
                     .stacks

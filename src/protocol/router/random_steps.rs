@@ -123,8 +123,10 @@ impl LineOfThree {
         }
         for router in &self.routers {
             let left = router.snapshot(self.now);
-            let empty =
-                left.neighbors.is_empty() && left.routes.is_empty() && left.trees.is_empty();
+            let empty = left.neighbors.is_empty()
+                && left.repairs.is_empty()
+                && left.routes.is_empty()
+                && left.trees.is_empty();
             assert!(empty, "{left:?}");
         }
         assert_eq!(self.rules, BTreeSet::new());
@@ -180,6 +182,7 @@ impl LineOfThree {
             self.tell(source, Event::FlowStarted(flow));
         }
         let packets = self.counters.entry(flow).or_default();
+        let before = *packets;
         // The data path starts again when it has forgotten a flow.
         *packets = if value == u8::MAX { 0 } else { *packets } + 1 + u64::from(value / 2);
         let packets = *packets;
@@ -198,8 +201,25 @@ impl LineOfThree {
                 bytes: if value % 4 < 2 { 540 } else { 1400 } * packets,
                 last_packet: self.now,
                 enters_here: node == source,
+                next: Some(Place::of(packets as u16)),
                 hops: Vec::from_iter((node != source).then_some(hop)),
             };
+            // Leaps forward and back, as after losses, repairs and a new count.
+            let surprise = Surprise {
+                packet: Span {
+                    from: Place::of(packets as u16)
+                        .plus(-i32::from(value) * i32::from(value % 3) * 999 - 1),
+                    to: Place::of(packets as u16)
+                        .plus(-i32::from(value) * i32::from(value % 3) * 999),
+                },
+                expected: (value % 5 > 0).then(|| Place::of(before as u16)),
+                from: Some(hop.link),
+                is_late: value % 7 == 6,
+                is_relayed: value % 7 < 5,
+            };
+            if node != source && !self.deaf[node] && value > 1 {
+                self.tell(node, Event::Surprise(flow, surprise));
+            }
             if node == source || !self.deaf[node] {
                 self.tell(node, Event::Counters(flow, &counters));
                 let totals = [packets as u32, value.into()];
@@ -262,7 +282,8 @@ impl LineOfThree {
             let (flow, rule) = match action {
                 Action::Send {
                     interface, bytes, ..
-                } => {
+                }
+                | Action::SendTo(Link { interface, .. }, bytes) => {
                     check_packet(&bytes);
                     if interface == InterfaceId(0) {
                         self.sent.push_front((node, bytes.clone()));
@@ -280,6 +301,22 @@ impl LineOfThree {
                         unicasts_sent: 2 * total,
                     };
                     self.routers[node].handle(self.now, Event::Frames(link, frames));
+                    continue;
+                }
+                Action::Resend(Resend {
+                    flow,
+                    to,
+                    most_packets,
+                    ..
+                }) => {
+                    let packets = most_packets.min(3) as u64;
+                    let resent = Event::Resent {
+                        flow,
+                        to,
+                        packets,
+                        bytes: 540 * packets,
+                    };
+                    self.routers[node].handle(self.now, resent);
                     continue;
                 }
                 Action::Notice(_)

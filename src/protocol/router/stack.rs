@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use rand_chacha::ChaCha8Rng;
 
-use crate::protocol::engines::ChosenEngine;
+use crate::protocol::engines::{ChosenEngine, Repair};
 use crate::protocol::node::auth::Authenticator;
 use crate::protocol::node::engine::LinkChange;
 use crate::protocol::node::hello::HelloSender;
@@ -16,7 +16,7 @@ use crate::protocol::{
 use crate::wire::diagnostic::Diagnostic;
 use crate::wire::rfc5444::{Envelope, Malformed, Packet};
 use crate::wire::seal::Seal;
-use crate::wire::{Message, Probe};
+use crate::wire::{Message, Nack, Probe};
 
 /// The IPv6 and UDP headers, and the packet's own first octet.
 const HEADERS: usize = 49;
@@ -29,6 +29,7 @@ pub struct Stack {
     pub node: Node,
     pub auth: Authenticator,
     engine: ChosenEngine,
+    repair: Repair,
     hellos: HelloSender,
 }
 
@@ -39,6 +40,7 @@ impl Stack {
             node: Node::new(family, settings, rng),
             auth: Authenticator::default(),
             engine,
+            repair: Repair::default(),
             hellos: HelloSender::default(),
         }
     }
@@ -70,12 +72,24 @@ impl Stack {
                 }
             }
             Event::Counters(flow, counters) => self.on_counters(flow, counters),
+            Event::Surprise(flow, surprise) => {
+                (self.repair).on_surprise(&mut self.node, &*self.engine, flow, surprise)
+            }
+            Event::Resent {
+                flow,
+                to,
+                packets,
+                bytes,
+            } => self
+                .repair
+                .on_resent(&mut self.node, flow, to, packets, bytes),
             Event::Membership { group, filter } => {
                 match filter {
                     Some(filter) => self.node.members.insert(group, filter),
                     None => self.node.members.remove(&group),
                 };
                 self.engine.on_membership(&mut self.node, group);
+                self.repair.on_membership(&self.node, group);
             }
             Event::Readings(readings) => {
                 self.node.readings = readings;
@@ -119,6 +133,7 @@ impl Stack {
     pub fn next_deadline(&self) -> Option<Time> {
         let deadlines = [
             self.engine.next_deadline(),
+            self.repair.next_deadline(),
             self.hellos.next_deadline(),
             self.node.next_deadline(),
             self.node.neighbors.next_deadline(),
@@ -135,6 +150,7 @@ impl Stack {
         snapshot.neighbors.extend(self.node.neighbors.views(now));
         snapshot.unauthenticated.extend(self.auth.strangers(now));
         self.engine.describe(&self.node, snapshot);
+        self.repair.describe(snapshot);
     }
 
     fn set_interface(&mut self, id: InterfaceId, interface: Option<Interface>) {
@@ -164,6 +180,7 @@ impl Stack {
         let lost = self.node.neighbors.expire(self.node.now);
         self.lose(lost);
         self.engine.on_timer(&mut self.node);
+        self.repair.on_timer(&mut self.node, &*self.engine);
         self.node.send_due();
         while let Some((interface, seal)) = self.auth.pop_due(self.node.now) {
             let length = self.transmit(interface, seal, &[]);
@@ -179,6 +196,7 @@ impl Stack {
             }
         }
         self.engine.on_counters(&mut self.node, flow, counters);
+        (self.repair).on_counters(&mut self.node, &*self.engine, flow, counters);
     }
 
     fn on_link_reading(&mut self, link: Link, reading: LinkReading) {
@@ -297,14 +315,25 @@ impl Stack {
                     neighbor.evidence.hear_probe();
                 }
             }
+            Message::Nack(nack) => self.repair.on_nack(node, &*self.engine, from, &nack),
+            Message::Inventory(inventory) => {
+                (self.repair).on_inventory(node, &*self.engine, from, &inventory)
+            }
             message => self.engine.on_message(node, from, message),
         }
     }
 
     /// Sends the messages that this event gave.
     fn flush(&mut self) {
+        while let Some((flow, neighbors)) = self.repair.take_pushes() {
+            self.engine.push_to(flow, neighbors);
+        }
         self.engine.settle(&mut self.node);
         self.hellos.poll(&mut self.node, &mut *self.engine);
+        self.repair.settle(&mut self.node, &*self.engine);
+        for (link, is_unicast, nack) in self.repair.take_nacks() {
+            self.send_nack(link, is_unicast, nack);
+        }
         let mut messages = std::mem::take(&mut self.node.outbox);
         messages.sort_by_key(|(interface, _)| *interface);
         for batch in messages.chunk_by(|a, b| a.0 == b.0) {
@@ -316,6 +345,16 @@ impl Stack {
         }
         if let Some(length) = self.node.sent.take_probe() {
             self.send_probe(length as usize);
+        }
+    }
+
+    /// Repair has a budget of its own.
+    fn send_nack(&mut self, link: Link, is_unicast: bool, nack: Nack) {
+        let (id, body) = (link.interface, Message::from(nack).write());
+        if !is_unicast {
+            self.transmit(id, Seal::default(), &body);
+        } else if let Some(bytes) = self.packet(id, Seal::default(), &body) {
+            self.node.actions.push_back(Action::SendTo(link, bytes));
         }
     }
 
@@ -376,18 +415,24 @@ impl Stack {
         bodies
     }
 
-    /// Gives the packet's length with its headers.
-    fn transmit(&mut self, interface: InterfaceId, seal: Seal, body: &[u8]) -> usize {
-        let Some(source) = self.node.interfaces.get(&interface).map(|one| one.address) else {
-            return 0;
-        };
+    /// Makes a packet, and counts it as sent. `None` if the interface is down.
+    fn packet(&mut self, interface: InterfaceId, seal: Seal, body: &[u8]) -> Option<Vec<u8>> {
+        let source = self.node.interfaces.get(&interface)?.address;
         let bytes = self.auth.packet(&mut self.node, source, seal, body);
-        let length = HEADERS + bytes.len();
         self.node.stats.packets_sent += 1;
         self.node.stats.bytes_sent += bytes.len() as u64;
+        Some(bytes)
+    }
+
+    /// Gives the packet's length with its headers.
+    fn transmit(&mut self, interface: InterfaceId, seal: Seal, body: &[u8]) -> usize {
+        let Some(bytes) = self.packet(interface, seal, body) else {
+            return 0;
+        };
+        let (length, family) = (HEADERS + bytes.len(), self.node.family);
         self.node.actions.push_back(Action::Send {
             interface,
-            family: Family::of(source),
+            family,
             bytes,
         });
         length

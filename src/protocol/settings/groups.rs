@@ -54,6 +54,40 @@ impl TryFrom<String> for GroupRange {
     }
 }
 
+/// For how long after a later packet a lost one is still delivered. `None` turns repair off. Files write
+/// a time, or `false`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "toml::Value", into = "toml::Value")]
+pub struct RepairLimit(pub Option<Duration>);
+
+impl RepairLimit {
+    /// About the most that a call's jitter buffer waits.
+    const DEFAULT: Self = Self(Some(Duration::from_millis(250)));
+}
+
+impl TryFrom<toml::Value> for RepairLimit {
+    type Error = String;
+    fn try_from(value: toml::Value) -> Result<Self, String> {
+        let time = (value.as_str()).and_then(|text| humantime::parse_duration(text.trim()).ok());
+        match (value.as_bool(), time) {
+            (Some(true), _) => Ok(Self::DEFAULT),
+            (Some(false), _) | (_, Some(Duration::ZERO)) => Ok(Self(None)),
+            (_, Some(_)) => Ok(Self(time)),
+            _ => Err(format!(
+                "{value} is no limit for repair; write a time such as \"500ms\", or false to turn it off"
+            )),
+        }
+    }
+}
+
+impl From<RepairLimit> for toml::Value {
+    fn from(RepairLimit(limit): RepairLimit) -> Self {
+        limit.map_or(false.into(), |time| {
+            humantime::format_duration(time).to_string().into()
+        })
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct GroupSettings {
@@ -63,6 +97,7 @@ pub struct GroupSettings {
     pub deny: Option<bool>,
     pub ttl: Option<u8>,
     pub rate_limit: Option<BitRate>,
+    pub repair: Option<RepairLimit>,
     pub bandwidth: Option<BitRate>,
     pub min_power: Option<f64>,
     #[serde(default, with = "humantime_serde")]
@@ -81,6 +116,8 @@ pub struct GroupPolicy {
     /// Raise a lower TTL to this where the flow enters the mesh.
     pub ttl: Option<u8>,
     pub rate_limit: Option<BitRate>,
+    /// If lost packets are repaired: for how long after a later one a packet is still delivered.
+    pub repair: Option<Duration>,
     /// What each flow needs, for the variants that admit flows.
     pub bandwidth: Option<BitRate>,
     pub min_power: Option<f64>,
@@ -88,7 +125,7 @@ pub struct GroupPolicy {
 }
 
 impl GroupPolicy {
-    pub(super) fn of(range: IpNet, groups: &[GroupSettings], flood: bool) -> Self {
+    pub(super) fn of(range: IpNet, groups: &[GroupSettings], flood: bool, repairs: bool) -> Self {
         let mut matching: Vec<&GroupSettings> = groups
             .iter()
             .filter(|g| g.range.0.contains(&range))
@@ -104,17 +141,23 @@ impl GroupPolicy {
         } else {
             flood || matching.iter().rev().find_map(|g| g.flood) == Some(true)
         };
-        let mut policy = matching.iter().fold(Self::default(), |wider, g| Self {
+        let widest = Self {
+            repair: RepairLimit::DEFAULT.0,
+            ..Self::default()
+        };
+        let mut policy = matching.iter().fold(widest, |wider, g| Self {
             join: g.join.unwrap_or(wider.join),
             flood,
             deny: g.deny.unwrap_or(wider.deny),
             ttl: g.ttl.or(wider.ttl),
             rate_limit: g.rate_limit.or(wider.rate_limit),
+            repair: g.repair.map_or(wider.repair, |limit| limit.0),
             bandwidth: g.bandwidth.or(wider.bandwidth),
             min_power: g.min_power.or(wider.min_power),
             max_delay: g.max_delay.or(wider.max_delay),
         });
         policy.flood = flood && !policy.deny;
+        policy.repair = policy.repair.filter(|_| repairs && policy.is_routed());
         policy
     }
 

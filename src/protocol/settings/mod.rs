@@ -148,6 +148,11 @@ impl Settings {
             && self.forwarding_flag == ForwardingFlag::Flow
     }
 
+    /// Hellos tell which neighbours can be asked for a lost packet.
+    pub fn repairs_packets(&self) -> bool {
+        self.variant == Variant::Adaptive && self.needs(Need::CountedFrames)
+    }
+
     /// How long routes and forwarders last, when the next query is due in `interval`.
     pub fn membership_time(&self, interval: Duration) -> Duration {
         interval.mul_f64(self.intervals_to_time_out())
@@ -189,6 +194,7 @@ impl Settings {
             groups.into(),
             &self.groups,
             self.variant.engine() == EngineKind::Flood,
+            self.repairs_packets(),
         )
     }
 }

@@ -6,6 +6,7 @@ use humantime::format_duration;
 
 use super::check::{Checked, LONGEST, require, span, within};
 use super::{EngineKind, ForwardingFlag, Need, Settings, tables};
+use crate::protocol::data_path::LONGEST_REPAIR;
 
 impl Settings {
     pub fn validate(&self) -> Checked {
@@ -170,6 +171,9 @@ impl Settings {
                 &key("rate-limit"),
                 "it cannot be zero; use `deny = true`",
             )?;
+            if let Some(limit) = group.repair.and_then(|limit| limit.0) {
+                span(&key("repair"), limit, 10, LONGEST_REPAIR)?;
+            }
             group
                 .ttl
                 .map_or(Ok(()), |ttl| within(&key("ttl"), ttl, 1..=u8::MAX))?;

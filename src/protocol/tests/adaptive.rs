@@ -48,7 +48,7 @@ fn a_first_packet_crosses_fifteen_hops() {
 }
 
 #[test]
-fn a_cut_link_costs_under_half_a_second() {
+fn a_cut_link_costs_nothing() {
     for seed in 0..10 {
         let mut net = warm(Net::seeded(
             6,
@@ -61,11 +61,7 @@ fn a_cut_link_costs_under_half_a_second() {
         let relay = net.upstream(5, 0);
         net.cut(relay, if seed % 2 == 0 { 5 } else { relay - 1 });
         sent += net.stream(&[0], ms(3000));
-        assert!(
-            sent - net.hosts[5].received < 10,
-            "seed {seed}: {}",
-            sent - net.hosts[5].received
-        );
+        assert_eq!(net.hosts[5].received, sent, "seed {seed}");
     }
 }
 

@@ -313,7 +313,7 @@ fn the_backbone_takes_over_when_the_last_older_node_is_upgraded() {
 
 #[test]
 fn a_flow_too_heavy_for_the_backbone_is_held_for_its_tree_and_gets_no_detour() {
-    // A packet takes 0.8 ms, so the backbone may carry 250 of them a second.
+    // A packet takes 0.8 ms, so a flow of more than 150 a second is heavy.
     for (gap, is_heavy) in [(2, true), (10, false)] {
         let mut net = settled(Net::diamond(ADAPTIVE), &[3]);
         let stream = |net: &mut Net, span: u64| {
@@ -339,6 +339,7 @@ fn a_flow_too_heavy_for_the_backbone_is_held_for_its_tree_and_gets_no_detour() {
         stream(&mut net, 1000);
         assert_ne!(net.upstream(3, 0), upstream);
         assert_eq!(net.total().detours == 0, is_heavy, "{gap} ms");
+        assert!(is_heavy || net.hosts[3].received as u64 == 5000 / gap);
     }
 }
 

@@ -6,5 +6,6 @@ mod backbone;
 mod limits;
 mod net;
 mod odmrp;
+mod repair;
 mod trees;
 mod variants;

@@ -109,7 +109,8 @@ pub struct Net {
     pub loss: f64,
     /// (sender, receiver)
     links: BTreeSet<(usize, usize)>,
-    in_flight: VecDeque<(Time, usize, Vec<u8>)>,
+    /// Each with its sender, and its receiver unless it is a broadcast.
+    in_flight: VecDeque<(Time, usize, Option<Link>, Vec<u8>)>,
     tasks: Tasks,
     /// Data packets that have been sent.
     packets: u32,
@@ -189,7 +190,27 @@ impl Net {
             match action {
                 Action::Send { bytes, .. } => {
                     host.sent.push(bytes.clone());
-                    self.in_flight.push_back((self.now + LATENCY, node, bytes));
+                    self.in_flight
+                        .push_back((self.now + LATENCY, node, None, bytes));
+                }
+                Action::SendTo(to, bytes) => {
+                    host.sent.push(bytes.clone());
+                    self.in_flight
+                        .push_back((self.now + LATENCY, node, Some(to), bytes));
+                }
+                Action::Resend(wish) => {
+                    let (flow, to) = (wish.flow, wish.to);
+                    let (packets, bytes) =
+                        self.with_path(node, flow, |path, outside| path.resend(&wish, outside));
+                    self.tell(
+                        node,
+                        Event::Resent {
+                            flow,
+                            to,
+                            packets,
+                            bytes,
+                        },
+                    );
                 }
                 Action::Forward(flow, rule) => self.with_path(node, flow, |path, outside| {
                     path.forward(flow, rule, outside)
@@ -286,13 +307,14 @@ impl Net {
         self.links.remove(&(sender, receiver));
     }
 
-    fn hearers(&mut self, sender: usize) -> Vec<usize> {
+    fn hearers(&mut self, sender: usize, to: Option<Link>) -> Vec<usize> {
         let in_range = self
             .links
             .range((sender, 0)..(sender + 1, 0))
             .map(|&(_, receiver)| receiver);
         in_range
             .filter(|_| !self.rng.random_bool(self.loss))
+            .filter(|&node| to.is_none_or(|to| to == link(node)))
             .collect()
     }
 
@@ -318,11 +340,11 @@ impl Net {
                 {
                     self.transmit(node, flow, frame);
                 }
-            } else if let Some((at, sender, bytes)) =
+            } else if let Some((at, sender, to, bytes)) =
                 self.in_flight.pop_front_if(|(at, ..)| *at <= until)
             {
                 self.now = at;
-                for node in self.hearers(sender) {
+                for node in self.hearers(sender, to) {
                     self.hear(node, sender, &bytes);
                 }
             } else if let Some((at, node)) = timer {
@@ -350,6 +372,8 @@ impl Net {
             fragment: 0,
             ttl: 64,
             length: 540,
+            parts: 1,
+            number: 0,
         };
         if self.with_path(source, flow, |path, outside| {
             path.originate(flow, packet, outside)
@@ -380,13 +404,14 @@ impl Net {
             from: link(sender),
             is_unicast: to.is_some(),
         };
-        let mut hearers = self.hearers(sender);
-        hearers.retain(|&node| to.is_none_or(|to| to == link(node)));
-        for node in hearers {
-            let is_first = self.with_path(node, flow, |path, outside| {
+        for node in self.hearers(sender, to) {
+            let (is_first, surprise) = self.with_path(node, flow, |path, outside| {
                 path.receive(flow, packet, arrival, outside)
             });
             self.hosts[node].received += usize::from(is_first);
+            if let Some(surprise) = surprise.filter(|_| self.is_running(node)) {
+                self.tell(node, Event::Surprise(flow, surprise));
+            }
             self.report_counters(node, flow);
         }
     }

@@ -10,7 +10,7 @@ use super::frame::{Body, Hearing};
 use super::host::Host;
 use super::packet::{link, node_of};
 use crate::model::{Arrival, Frame, Model, Outside, Packet, Task};
-use crate::protocol::{Event, Family, Flow, Forwarding, Gate, Link, Settings, Time};
+use crate::protocol::{Event, Family, Flow, Forwarding, Gate, Link, Resend, Settings, Time};
 use crate::sim::random::Random;
 use crate::sim::{Nanos, NodeId, nanos};
 
@@ -118,6 +118,8 @@ impl World<'_> {
                 fragment: place as u8 + u8::from(fragments > 1),
                 ttl,
                 length: self.traffic.streams[stream].fragments[place],
+                parts: fragments as u16,
+                number: 0,
             };
             self.counters_moved(node, flow);
             if self.with_model(node, flow, |model, flow, outside| {
@@ -135,10 +137,35 @@ impl World<'_> {
             is_unicast: hearing.is_unicast,
         };
         self.counters_moved(node, flow);
-        if self.with_model(node, flow, |model, flow, outside| {
+        let (is_delivered, surprise) = self.with_model(node, flow, |model, flow, outside| {
             model.receive(flow, packet, arrival, outside)
-        }) {
+        });
+        if is_delivered {
             self.traffic.deliver(node, packet, self.now);
+        }
+        if let Some(mut surprise) = surprise {
+            (surprise.from).take_if(|_| !self.hosts[node].knows(hearing.sender));
+            self.tell(
+                node,
+                Event::Surprise(self.traffic.flows[flow].flow, surprise),
+            );
+        }
+    }
+
+    pub(super) fn resend(&mut self, node: NodeId, wish: &Resend) {
+        let (flow, to) = (wish.flow, wish.to);
+        if let Some(&index) = self.traffic.flow_index.get(&flow) {
+            let (packets, bytes) =
+                self.with_model(node, index, |model, _, outside| model.resend(wish, outside));
+            self.tell(
+                node,
+                Event::Resent {
+                    flow,
+                    to,
+                    packets,
+                    bytes,
+                },
+            );
         }
     }
 

@@ -115,11 +115,13 @@ pub(super) fn life_of_the_line(bench: &mut Bench) -> Result {
     // What a killed daemon has left is replaced.
     relay.run(&format!("ip link add {start} type veth peer name {end}"))?;
     bench.path.attach(RADIO, &device, Role::Mesh).unwrap();
-    assert!(
-        relay
-            .run(&format!("tc qdisc show dev {start}"))?
-            .contains("tbf")
-    );
+    assert!(relay.run(&format!("tc qdisc show dev {start}"))?.contains(
+        if netns_testbed::Need::Fq.check().is_ok() {
+            "fq"
+        } else {
+            "tbf"
+        }
+    ));
     bench.path.detach(RADIO);
 
     // With its name taken there can be no line, and the first copy decides.

@@ -13,7 +13,7 @@ use rand_chacha::ChaCha8Rng;
 use super::wire::{Radio, Seen, packet_lengths};
 use super::*;
 use crate::model::{self, Arrival, Model, Outside, Packet, Task};
-use crate::protocol::FlowCounters;
+use crate::protocol::{FlowCounters, Place, Resend, Span, Surprise};
 
 const ROUNDS: u8 = 60;
 /// The budget of all flows stays spent, so only the last rounds have one.
@@ -22,11 +22,12 @@ const PHASES: usize = 3;
 /// The nodes 0, 2 and 3 are neighbours whose hardware addresses are known, and node 4 is a stranger.
 const SENDERS: [usize; 4] = [0, 2, 3, 4];
 /// The third part of a group's address chooses among these.
-const POLICIES: [&str; 4] = [
+const POLICIES: [&str; 5] = [
     "rate-limit = '8b/s'",
     "flood = true",
     "deny = true",
     "ttl = 5",
+    "repair = false",
 ];
 
 /// The model's surroundings, on a clock of its own.
@@ -69,6 +70,8 @@ struct Duel<'a, 'b> {
     /// What each has sent of this round's flow, and whether each has told that it started. The kernel is first.
     sent: [Vec<Seen>; 2],
     has_started: [bool; 2],
+    /// The datagrams that each has reported as out of turn, and whether they were the flow's first.
+    surprises: [Vec<(u16, bool)>; 2],
     /// The round so far, for a failure's message.
     story: Vec<String>,
 }
@@ -80,6 +83,10 @@ fn group(family: Family, policy: u8, round: u8) -> IpAddr {
     }
 }
 
+fn summary(surprise: &Surprise) -> (u16, bool) {
+    (surprise.packet.from.number(), surprise.expected.is_none())
+}
+
 fn settings(family: Family) -> Settings {
     let prefix = if family == Family::V4 { 24 } else { 112 };
     let tables = (0..).zip(POLICIES).map(|(number, policy)| {
@@ -89,7 +96,7 @@ fn settings(family: Family) -> Settings {
         )
     });
     let text = format!(
-        "data-jitter = '0s'\nlimits.held-packets = {BATCH}\n{}",
+        "variant = 'adaptive'\ndata-jitter = '0s'\nlimits.held-packets = {BATCH}\n{}",
         String::from_iter(tables)
     );
     let document = crate::config::Document::new("test".as_ref(), text);
@@ -123,7 +130,10 @@ impl Duel<'_, '_> {
                         .map(|&node| self.bench.link(node)),
                 )
             }
-            _ => rule.second_look = Some(self.any_set() | self.any_set()),
+            kind => {
+                rule.second_look = Some(self.any_set() | self.any_set());
+                rule.unicast.extend((kind == 4).then(|| self.bench.link(3)));
+            }
         }
         Some(rule)
     }
@@ -162,7 +172,7 @@ impl Duel<'_, '_> {
 
     fn play_round(&mut self, round: u8) -> Result {
         let family = self.bench.family();
-        let policy = self.pick(&[0, 0, 1, 2, 3, 9, 9, 9, 9, 9, 9, 9]);
+        let policy = self.pick(&[0, 0, 1, 2, 3, 4, 9, 9, 9, 9, 9, 9]);
         let source = self.pick(&[0, 0, 1]);
         let flow = Flow {
             group: group(family, policy, round),
@@ -175,7 +185,7 @@ impl Duel<'_, '_> {
         self.bench.path.forward_group(flow.group, of_group.clone());
         self.model.rules.others[family as usize] = others;
         self.model.forward_group(flow.group, of_group);
-        (self.sent, self.has_started) = Default::default();
+        (self.sent, self.has_started, self.surprises) = Default::default();
         let mut sequence = 0;
         for _ in 0..PHASES {
             let backbone = Some(self.any_backbone(round)).filter(|_| self.rng.random_bool(0.9));
@@ -196,7 +206,28 @@ impl Duel<'_, '_> {
             }
             self.settle()?;
         }
+        if source == 0 {
+            self.resend_all(sequence)?;
+        }
         Ok(())
+    }
+
+    /// Both have kept the same packets, and send them again in the same frames.
+    fn resend_all(&mut self, last: u32) -> Result {
+        let wish = Resend {
+            flow: self.bench.flow,
+            spans: Vec::from_iter(Span::new(Place::of(2), Place::of(last as u16))),
+            since: Time(0),
+            most_packets: self.pick(&[3, 100]),
+            to: self.bench.link(2),
+            is_unicast: self.rng.random(),
+        };
+        self.story.push(format!("{wish:?}"));
+        // However long the round has taken, none is too old.
+        let sent = self.bench.path.resend(Time(0), &wish);
+        let expected = self.model.resend(&wish, &mut self.clock);
+        assert_eq!(sent, expected, "{}", self.story.join("\n"));
+        self.settle()
     }
 
     fn has_nothing_to_drain(&self) -> bool {
@@ -208,12 +239,15 @@ impl Duel<'_, '_> {
         let payload = self.pick(&[100, 100, 1000, 3000]);
         let lengths = packet_lengths(payload, self.bench.family());
         let first = u8::from(lengths.len() > 1);
+        let parts = lengths.len() as u16;
         let packets = (first..).zip(lengths).map(|(fragment, length)| Packet {
             stream: 0,
             sequence,
             fragment,
             ttl,
             length,
+            parts,
+            number: sequence as u16,
         });
         if is_local {
             self.story
@@ -234,8 +268,9 @@ impl Duel<'_, '_> {
                 self.radio
                     .inject(flow, packet, payload, sender, is_unicast)?;
                 let from = self.bench.link(sender);
-                self.model
-                    .receive(flow, packet, Arrival { from, is_unicast }, &mut self.clock);
+                let arrival = Arrival { from, is_unicast };
+                let (_, surprise) = self.model.receive(flow, packet, arrival, &mut self.clock);
+                self.surprises[1].extend(surprise.as_ref().map(summary));
                 self.pass_a_moment();
             }
         }
@@ -296,6 +331,10 @@ impl Duel<'_, '_> {
             }
             while path.read_news(now, &mut news) {}
             self.has_started[0] |= news.iter().any(|one| matches!(one, News::FlowStarted(_)));
+            self.surprises[0].extend(news.iter().filter_map(|one| match one {
+                News::Surprise(_, surprise) => Some(summary(surprise)),
+                _ => None,
+            }));
             path.release(now);
             let is_waiting =
                 (path.program.flows.get(&flow.into(), 0)).is_ok_and(|state| state.has_waiters(now));
@@ -308,6 +347,7 @@ impl Duel<'_, '_> {
         let story = self.story.join("\n");
         assert_eq!(self.sent[0], self.sent[1], "{story}");
         assert_eq!(self.has_started[0], self.has_started[1], "{story}");
+        assert_eq!(self.surprises[0], self.surprises[1], "{story}");
         let counters = self.bench.view().counters;
         expected.hops.retain(|hop| self.clock.knows(hop.link));
         let figures = |one: &FlowCounters| (one.packets, one.bytes, one.enters_here, copies(one));
@@ -358,6 +398,7 @@ fn duel(bench: &mut Bench) -> Result {
         rng: ChaCha8Rng::seed_from_u64(seed),
         sent: Default::default(),
         has_started: [false; 2],
+        surprises: Default::default(),
         story: Vec::new(),
     };
     let mut frames = 0;

@@ -15,7 +15,7 @@ use crate::protocol::engines::odmrp::{Mesh, TreeState};
 use crate::protocol::node::Node;
 use crate::protocol::node::airtime::broadcast_airtime;
 use crate::protocol::node::traffic::Traffic;
-use crate::protocol::{Flow, Forwarding, Gate, InterfaceSet, NeighborSet, Reason, Time};
+use crate::protocol::{Flow, Forwarding, Gate, InterfaceSet, Link, NeighborSet, Reason, Time};
 
 /// A node counts on a tree for this many of the source's intervals after a query, and for the time
 /// that a query takes to spread. If no other has come by then, the backbone is the safe way.
@@ -75,6 +75,8 @@ pub struct FlowState {
     /// The originator of a tree that is forgotten when the detour ends.
     pub ending: Option<IpAddr>,
     pub watch: Watch,
+    /// The neighbours that repair has chosen for unicast frames on the backbone.
+    pub pushed: Vec<Link>,
     /// This and the rest are for the source.
     pub account: Account,
     pub has_own_tree: bool,
@@ -168,6 +170,24 @@ impl FlowState {
             && self.traffic.packets as f64 * airtime < NEW_FLOW_AIRTIME
     }
 
+    fn with_pushes(
+        &self,
+        node: &Node,
+        planner: &Planner,
+        flow: Flow,
+        rule: Option<Forwarding>,
+    ) -> Option<Forwarding> {
+        if self.pushed.is_empty() || !planner.listeners.is_carried(flow, node.now) {
+            return rule;
+        }
+        let mut rule = rule.unwrap_or_else(|| senders::rule(node, NeighborSet::ALL));
+        if let Some(needy) = &mut rule.second_look {
+            *needy = (self.pushed.iter()).fold(*needy, |set, link| set & !planner.slot(*link));
+            rule.unicast.clone_from(&self.pushed);
+        }
+        Some(rule)
+    }
+
     /// `None` leaves the flow to its group's rule.
     fn rule(
         &self,
@@ -254,7 +274,8 @@ impl Adaptive {
             // That brings the flow here again.
             return self.mesh.release(node, flow);
         }
-        node.forward(flow, state.rule(node, &self.planner, flow, tree));
+        let rule = state.rule(node, &self.planner, flow, tree);
+        node.forward(flow, state.with_pushes(node, &self.planner, flow, rule));
         let is_forming = stage == Stage::TreeForming;
         (self.planner).set_between_ways(flow, tree.is_some() && stage != Stage::Tree);
         if (self.mesh.delivery(flow)).is_some_and(|one: &Branches| one.is_forming != is_forming) {
@@ -265,6 +286,16 @@ impl Adaptive {
         if let Some(tree) = tree.filter(|tree| stage == Stage::Tree && tree.is_broken) {
             self.on_tree_broken(node, flow, tree.asked);
         }
+    }
+
+    /// Whether the flow is on the backbone here, and this node is its source or an elected relay.
+    pub(super) fn relays_on_backbone(&self, node: &Node, flow: Flow) -> bool {
+        let state = self.flows.get(&flow);
+        let has_left = |transition: &Transition| transition.is_ready;
+        (self.planner.is_relay()
+            || self.planner.is_carrying() && state.is_some_and(|one| one.enters_here))
+            && !state.is_some_and(|one| one.transition.as_ref().is_some_and(has_left))
+            && self.planner.listeners.is_carried(flow, node.now)
     }
 
     pub(super) fn reason(&self, node: &Node, flow: Flow, state: &FlowState) -> Reason {

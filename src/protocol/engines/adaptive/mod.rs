@@ -7,6 +7,7 @@ mod backbone;
 mod detours;
 mod flow;
 mod promotion;
+pub mod repair;
 mod source;
 mod transition;
 pub mod tree;
@@ -16,7 +17,7 @@ use std::net::IpAddr;
 
 use super::odmrp::Mesh;
 use crate::protocol::node::Node;
-use crate::protocol::node::engine::{Engine, HelloExtras, LinkChange};
+use crate::protocol::node::engine::{Carriage, Engine, HelloExtras, LinkChange};
 use crate::protocol::node::timers::Timers;
 use crate::protocol::{Flow, FlowCounters, Link, Snapshot, Time};
 use crate::wire::{Hello, JoinQuery, Message};
@@ -238,6 +239,35 @@ impl Engine for Adaptive {
             self.follow_own_tree(node, flow);
             self.update(node, flow);
         }
+    }
+
+    fn carriage(&self, node: &Node, flow: Flow) -> Option<Carriage> {
+        match self.relays_on_backbone(node, flow) {
+            true => Some(Carriage::Backbone),
+            false => self.mesh.carriage(node, flow),
+        }
+    }
+
+    fn dependants(&self, node: &Node, flow: Flow) -> Vec<Link> {
+        match self.relays_on_backbone(node, flow) {
+            true => self.planner.needy(flow),
+            false => self.mesh.dependants(node, flow),
+        }
+    }
+
+    fn upstream(&self, flow: Flow) -> Option<(Link, u8)> {
+        self.mesh.upstream(flow)
+    }
+
+    fn push_to(&mut self, flow: Flow, neighbors: Vec<Link>) {
+        if let Some(state) = self.flows.get_mut(&flow) {
+            state.pushed = neighbors;
+            self.touched.push(flow);
+        }
+    }
+
+    fn has_older_nodes(&self) -> bool {
+        self.planner.has_older_nodes()
     }
 
     fn routes(&self) -> usize {

@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use super::backbone::planner::FLOW_PART;
 use super::flow::{FlowState, Stage, Tree};
 use super::tree::Branches;
 use super::{Adaptive, promotion};
@@ -14,6 +13,8 @@ use crate::wire::Session;
 /// A flow that takes this part of `backbone-share` would crowd the other flows on the backbone, so it
 /// gets a tree however little that saves.
 const CROWDING: f64 = 0.15;
+/// One that takes this part is heavy. Its copies on the backbone would fill half the channel, and collide.
+const HEAVY: f64 = 0.4;
 /// One that takes this part would be over its budget there, so it keeps even a tree that breaks.
 const NEAR_BUDGET: f64 = 0.6;
 
@@ -43,11 +44,10 @@ impl FlowState {
         self.traffic.load.share(node.now) > part * node.settings.adaptive.backbone_share
     }
 
-    /// Whether it sends more than the backbone may carry of one flow.
     fn outgrows_backbone(&self, node: &Node) -> bool {
         let age = (node.now - self.began_at.unwrap_or(node.now)).max(LEAST_AGE);
         self.traffic.load.share_at_age(node.now, age)
-            > FLOW_PART * node.settings.adaptive.backbone_share
+            > HEAVY * node.settings.adaptive.backbone_share
     }
 
     fn wants_tree(&self, node: &Node) -> bool {

@@ -32,7 +32,7 @@ pub use register::{Mechanism, Register};
 pub use route::{Candidate, Route, TreeState};
 
 use crate::protocol::node::Node;
-use crate::protocol::node::engine::{Engine, LinkChange};
+use crate::protocol::node::engine::{Carriage, Engine, LinkChange};
 use crate::protocol::node::rate_limit::{BURST, QueryLimits};
 use crate::protocol::node::timers::Timers;
 use crate::protocol::{
@@ -246,6 +246,24 @@ impl Engine for Mesh {
         }
     }
 
+    fn carriage(&self, _node: &Node, flow: Flow) -> Option<Carriage> {
+        (!self.routes.get(&flow)?.route.downstream.is_empty()).then_some(Carriage::Tree)
+    }
+
+    fn dependants(&self, _node: &Node, flow: Flow) -> Vec<Link> {
+        let route = self.routes.get(&flow).map(|entry| &entry.route);
+        Vec::from_iter(
+            route
+                .iter()
+                .flat_map(|route| route.downstream.keys().copied()),
+        )
+    }
+
+    fn upstream(&self, flow: Flow) -> Option<(Link, u8)> {
+        let chosen = self.routes.get(&flow)?.route.chosen()?;
+        Some((chosen.link, chosen.query.hop_count.saturating_add(1)))
+    }
+
     fn settle(&mut self, node: &mut Node) {
         while let Some(flow) = self.touched.pop() {
             let route = self.routes.get(&flow).map(|entry| &entry.route);
@@ -297,9 +315,7 @@ impl Engine for Mesh {
             LinkChange::Found | LinkChange::Signal | LinkChange::Counted => is_watched,
         };
         if concerns_all || change == LinkChange::Lost {
-            let is_concerned = |entry: &Entry| {
-                concerns_all || entry.route.uses(link) || entry.strategies.delivery.uses(link)
-            };
+            let is_concerned = |entry: &Entry| concerns_all || entry.route.uses(link);
             self.with_each(node, is_concerned, |odmrp| odmrp.on_link(link, change));
         }
     }

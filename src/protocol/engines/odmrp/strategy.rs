@@ -303,11 +303,6 @@ pub trait Delivery: Observer + Any {
     fn ack_timeout(&self, cx: &Context<'_>) -> Duration {
         cx.node.settings.ack_timeout
     }
-
-    /// Whether it depends on a neighbour that the route itself does not know of.
-    fn uses(&self, _link: Link) -> bool {
-        false
-    }
 }
 
 /// What a node does for a mechanism that others may run, whether or not it runs it itself.

@@ -10,6 +10,7 @@ use rand::RngExt;
 
 use super::World;
 use super::agenda::Step;
+use super::frame::Body;
 use super::packet::{MTU, RADIO, identity, link, node_of};
 use crate::protocol::{Action, Event, Family, Router, SourceFilter, Time};
 use crate::sim::random::{Purpose, stream};
@@ -117,6 +118,11 @@ impl World<'_> {
     fn act(&mut self, node: NodeId, action: Action) {
         match action {
             Action::Send { family, bytes, .. } => self.queue_control(node, family, bytes),
+            Action::SendTo(to, bytes) => {
+                let body = Body::Control(Family::of(to.address), bytes);
+                self.queue(node, body, Some(node_of(to)));
+            }
+            Action::Resend(wish) => self.resend(node, &wish),
             Action::Forward(flow, how) => {
                 if let Some(&flow) = self.traffic.flow_index.get(&flow) {
                     self.forward_flow(node, flow, how);

@@ -10,6 +10,7 @@ use super::neighborhood::Neighborhood;
 use super::pace;
 use super::senders::{self, Role};
 use super::slots::{STRANGERS, Slots};
+use crate::protocol::engines::adaptive::repair;
 use crate::protocol::link::Listening;
 use crate::protocol::node::Node;
 use crate::protocol::node::airtime::broadcast_airtime;
@@ -45,7 +46,7 @@ const NEWS_REPEAT: Duration = Duration::from_millis(200);
 /// Doubted links that are kept. More would take a neighbourhood in which everything breaks at once.
 const MAX_DOUBTS: usize = 256;
 /// The part of `backbone-share` that one flow may take.
-pub const FLOW_PART: f64 = 2.0 / 3.0;
+const FLOW_PART: f64 = 2.0 / 3.0;
 
 #[derive(Default)]
 pub struct Planner {
@@ -90,6 +91,16 @@ impl Planner {
     /// The neighbours that this node may have to relay for.
     pub fn served(&self) -> impl Iterator<Item = Link> {
         self.slots.links()
+    }
+
+    /// Those of them that need the flow.
+    pub fn needy(&self, flow: Flow) -> Vec<Link> {
+        let needy = self.audience.needy(flow);
+        Vec::from_iter((self.served()).filter(|link| !(self.slot(*link) & needy).is_empty()))
+    }
+
+    pub fn has_older_nodes(&self) -> bool {
+        self.tells_groups_only || !self.is_carrying
     }
 
     pub fn slot(&self, link: Link) -> NeighborSet {
@@ -313,6 +324,11 @@ impl Planner {
             rank,
             is_relay: neighborhood.is_relay(rank),
             trusts_hidden_relays: node.now >= self.wary_until && self.between_ways.is_empty(),
+            repair: if self.tells_groups_only {
+                0.0
+            } else {
+                repair::readiness(node)
+            },
             stranger_quarters: if is_young { 0 } else { Coverage::WHOLE / 2 },
         };
         let meets_strangers = neighborhood.degree() < FEW_NEIGHBORS

@@ -1,6 +1,7 @@
 //! What each neighbour's copy of a packet means to this node: whom it covers, and how long to wait.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::neighborhood::{Edge, Neighborhood, Peer};
 use super::slots::STRANGERS;
@@ -26,6 +27,8 @@ const SOURCE_JITTER: f64 = 0.5;
 
 /// A node relays if its copy has more than this chance of being the one that a neighbour needs.
 const WORTH_A_COPY: f64 = 0.045;
+/// The same where repair can mend a loss. A Nack and its answer take about three copies' airtime.
+const WORTH_BESIDE_REPAIR: f64 = 0.3;
 /// A neighbour is never taken to have a packet that it is more likely to lack than this.
 const MOST_DOUBT: f64 = 0.8;
 /// Over two links in a row that each deliver this share, a packet can be counted on.
@@ -38,6 +41,8 @@ pub struct Role {
     pub is_relay: bool,
     /// It counts on relays that it cannot hear to cover their own neighbours.
     pub trusts_hidden_relays: bool,
+    /// From 0 to 1: how far repair can be counted on to mend what the backbone loses.
+    pub repair: f64,
     /// The quarters that any copy counts toward the neighbours that it does not know yet.
     pub stranger_quarters: u8,
 }
@@ -110,18 +115,36 @@ fn unheard_copies(peers: &[Peer<'_>], sender: &Peer<'_>, peer: &Peer<'_>) -> f64
 ///
 /// Each copy multiplies the chance that the peer lacks the packet, so the logarithms add up. A whole
 /// is the chance at which a copy from this node is no longer worth sending.
-fn weight(peers: &[Peer<'_>], sender: &Peer<'_>, peer: &Peer<'_>, delivery: f64) -> Coverage {
+fn weight(
+    peers: &[Peer<'_>],
+    sender: &Peer<'_>,
+    peer: &Peer<'_>,
+    delivery: f64,
+    worth: f64,
+) -> Coverage {
     let part = if delivery < 1.0 {
         let without_us = (-unheard_copies(peers, sender, peer)).exp();
-        (1.0 - delivery).log((WORTH_A_COPY / (without_us * peer.delivery())).min(MOST_DOUBT))
+        (1.0 - delivery).log((worth / (without_us * peer.delivery())).min(MOST_DOUBT))
     } else {
         1.0
     };
     Coverage::of(peer.slot, (part * f64::from(Coverage::WHOLE)).round() as u8)
 }
 
+/// Whether the `lacking` neighbours hear none of the other nodes that `sender` reaches. No copy will then
+/// spare this node's own, nor collide with it there, so it need not wait.
+fn is_alone(peers: &[Peer<'_>], sender: &Peer<'_>, lacking: NeighborSet) -> bool {
+    let is_reached =
+        |edge: &Edge| (sender.links.binary_search_by_key(&edge.to, |one| one.to)).is_ok();
+    let mut lacking = peers
+        .iter()
+        .filter(|peer| !(peer.slot & lacking).is_empty());
+    lacking.all(|peer| !peer.links.iter().any(is_reached))
+}
+
 pub fn senders(node: &Node, neighborhood: &Neighborhood<'_>, role: Role) -> Vec<Sender> {
     let (peers, everyone) = (&neighborhood.peers, neighborhood.slots());
+    let worth = WORTH_A_COPY * (WORTH_BESIDE_REPAIR / WORTH_A_COPY).powf(role.repair);
     let mut reaches = Vec::from_iter(peers.iter().map(|peer| {
         Coverage::of(peer.slot, Coverage::WHOLE) + Coverage::of(STRANGERS, role.stranger_quarters)
     }));
@@ -129,11 +152,13 @@ pub fn senders(node: &Node, neighborhood: &Neighborhood<'_>, role: Role) -> Vec<
         for edge in &peer.links {
             if let Some(sender) = edge.peer {
                 reaches[sender] =
-                    reaches[sender] + weight(peers, &peers[sender], peer, edge.inward);
+                    reaches[sender] + weight(peers, &peers[sender], peer, edge.inward, worth);
             }
         }
     }
     let hidden = hidden_relays(neighborhood, role);
+    // A unicast frame is a repair for this node, and whoever else lacks the packet will ask too.
+    let leaves_unicasts = !role.is_relay && role.trusts_hidden_relays && role.repair > 0.5;
     let sender = |(peer, mut reach): (&Peer<'_>, Coverage)| {
         for covered in reliable_links(peer).filter_map(|edge| hidden.get(&edge.to)) {
             reach = reach + Coverage::of(*covered, Coverage::WHOLE);
@@ -141,9 +166,12 @@ pub fn senders(node: &Node, neighborhood: &Neighborhood<'_>, role: Role) -> Vec<
         let left = f64::from(reach.lacking(everyone).len()) / f64::from(everyone.len().max(1));
         Sender {
             link: peer.link,
-            own: peer.slot,
+            own: if leaves_unicasts { everyone } else { peer.slot },
             reach,
-            wait: wait(node, role.is_relay, left),
+            wait: match is_alone(peers, peer, reach.lacking(everyone)) && role.is_relay {
+                true => Wait::up_to(Duration::ZERO),
+                false => wait(node, role.is_relay, left),
+            },
         }
     };
     peers.iter().zip(reaches).map(sender).collect()

@@ -9,7 +9,6 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::helpers::Helpers;
 use super::overlap::{Move, OVERLAP};
 use super::{schedule_review, turns, unicast};
 use crate::protocol::engines::odmrp::Context;
@@ -37,7 +36,7 @@ const HEAVY_ACK_WAIT: f64 = 8.0;
 
 /// A downstream neighbour that keeps branches too.
 pub struct Child {
-    /// This node is its helper, not its upstream.
+    /// It runs an earlier release, and has asked this node to relay beside its upstream.
     pub is_helped: bool,
     /// It has moved or left, and is served only until it times out.
     pub has_left: bool,
@@ -64,7 +63,6 @@ pub struct Branches {
     /// The last neighbour that did, and the move away from it.
     server: Option<Link>,
     moving: Option<Move>,
-    helpers: Helpers,
     /// This node's branch, as its neighbours last heard of it.
     advertised: Option<Branch>,
     review_at: Option<Time>,
@@ -72,7 +70,7 @@ pub struct Branches {
     packets: u64,
 }
 
-pub fn send_leaving(cx: &mut Context<'_>, link: Link) {
+fn send_leaving(cx: &mut Context<'_>, link: Link) {
     let reply = JoinReply {
         next_hop: Some(link.address),
         leaving: true,
@@ -127,7 +125,7 @@ impl Branches {
             neighbor.blacklisted_until = Time::default();
         }
         if cx.route().asked != Some(from) {
-            if !self.helpers.hear(from, service) && service.is_some() {
+            if service.is_some() {
                 send_leaving(cx, from);
             }
             return false;
@@ -142,7 +140,6 @@ impl Branches {
 
     /// Tells the upstream as soon as this node no longer needs the flow.
     fn leave(&mut self, cx: &mut Context<'_>) {
-        self.helpers.dismiss_all(cx);
         if let Some(asked) = cx.stop_asking() {
             self.service = None;
             // An upstream of another variant would take it for a request.
@@ -172,10 +169,6 @@ impl Branches {
 
     fn review(&mut self, cx: &mut Context<'_>) {
         let branch = self.branch(cx);
-        // There is no room for a second copy of a heavy flow.
-        if let Some(service) = self.service.filter(|_| !self.is_heavy) {
-            self.helpers.review(cx, service, &branch);
-        }
         self.keep_links_measured(cx, &branch);
         let advertised = self.advertised.as_ref();
         if advertised.is_some_and(|old| turns::are_worth_telling(cx, &self.children, old, &branch))
@@ -201,7 +194,6 @@ impl Observer for Branches {
         if commit.has_moved {
             let old = self.service.take().and(self.server);
             self.moving = old.map(|from| Move::new(from, cx.node.now));
-            self.helpers.forget(commit.upstream);
         }
     }
 
@@ -222,7 +214,6 @@ impl Observer for Branches {
     }
 
     fn on_candidate_lost(&mut self, cx: &Context<'_>, link: Link) {
-        self.helpers.forget(link);
         self.service.take_if(|_| cx.route().asked == Some(link));
     }
 
@@ -386,9 +377,5 @@ impl Delivery for Branches {
                 .clamp(1.0, LONGEST_ACK_WAIT),
         };
         node.settings.ack_timeout.mul_f64(factor)
-    }
-
-    fn uses(&self, link: Link) -> bool {
-        self.helpers.contains(link)
     }
 }

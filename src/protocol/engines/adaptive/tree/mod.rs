@@ -4,7 +4,6 @@ mod backoff;
 mod branches;
 mod cheapest;
 mod handover;
-mod helpers;
 mod overlap;
 mod turns;
 mod unicast;

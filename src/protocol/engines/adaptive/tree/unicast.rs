@@ -14,12 +14,8 @@ const QUIET_BUDGET: f64 = 2.0;
 /// then fill the channel, and collide in turn.
 const LONE_FLOW_BUDGET: f64 = 1.5;
 const BUSY_BUDGET: f64 = 0.8;
-/// The loss that repeats aim to get a link under.
-const RESIDUAL_LOSS: f64 = 0.02;
 /// A link that no driver tells of gains from unicast frames only if it loses this share of broadcasts.
 const WORTH_RETRIES: f64 = 0.05;
-/// Of one packet to one neighbour. A link that needs more is not worth using.
-const MAX_COPIES: usize = 3;
 /// A relay that sends unicast frames goes on until they take this many times its budget, so that
 /// it does not switch back and forth.
 const HYSTERESIS: f64 = 1.15;
@@ -32,15 +28,6 @@ const LARGEST_BURST: f64 = 2.0;
 /// Whether an 802.11 driver tells of the link. Its unicast frames are then retried, and may be fast.
 pub fn is_reported_on(link: Estimate<'_>) -> bool {
     link.neighbor.reading != LinkReading::default()
-}
-
-/// A link that is not seen to retry may get each packet more than once. The sieve drops the spare copies.
-fn copies(link: Estimate<'_>) -> usize {
-    let is_enough = |copies: &usize| (1.0 - link.unicast()).powi(*copies as i32) <= RESIDUAL_LOSS;
-    match is_reported_on(link) {
-        true => 1,
-        false => (1..MAX_COPIES).find(is_enough).unwrap_or(MAX_COPIES),
-    }
 }
 
 /// How many broadcasts' worth of airtime the channel leaves a relay for this flow's unicast frames.
@@ -64,7 +51,7 @@ fn budget(cx: &Context<'_>, was_unicast: bool, is_heavy: bool) -> f64 {
     usual_budget(cx) * bursts * if was_unicast { HYSTERESIS } else { 1.0 }
 }
 
-/// One entry for each frame. Empty if a broadcast serves better.
+/// Empty if a broadcast serves better.
 pub fn targets(
     cx: &Context<'_>,
     children: &Children,
@@ -102,11 +89,5 @@ pub fn targets(
     if !gains || airtime > budget(cx, was_unicast, is_heavy) * broadcast {
         return Vec::new();
     }
-    // Everyone gets a first copy before anyone gets a second.
-    let passes =
-        (0..MAX_COPIES).flat_map(|pass| (links.iter()).filter(move |(_, one)| pass < copies(*one)));
-    passes
-        .map(|(link, _)| *link)
-        .take(Forwarding::MAX_UNICAST)
-        .collect()
+    links.iter().map(|(link, _)| *link).collect()
 }
