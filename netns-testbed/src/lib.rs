@@ -29,6 +29,7 @@ mod need;
 mod node;
 mod plan;
 mod process;
+mod rival;
 mod signals;
 mod soak;
 mod steering;

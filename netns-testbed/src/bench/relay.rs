@@ -1,15 +1,14 @@
 //! The relays that are compared, and how each is started on the middle one of three nodes.
 
-use std::fs::{self, File};
-use std::os::unix::net::UnixDatagram;
-use std::process::{Child, Command, Stdio};
+use std::fs;
+use std::process::Command;
 
 use nix::unistd::Pid;
 use serde::{Serialize, Serializer};
 
 use super::{Bench, cpu, probe};
-use crate::error::Context;
 use crate::process::run;
+use crate::rival::Rival;
 use crate::{Error, Mesh, Need, Node, Result};
 
 const UNPACED: &str = "data-jitter = '0s'";
@@ -35,12 +34,18 @@ pub enum Relay {
     MroutePaced,
     /// What it does by default where multicast routing is missing or taken.
     TcPaced,
-    /// The default variant on all three nodes, so that each packet waits for a second look.
+    /// The floor of the next two: the ends run the default variant, and the listener hears the source.
+    Ends,
+    /// The default variant on all three nodes. The relay is the only way, and so sure to send.
     Backbone,
+    /// The same on a tree.
+    Tree,
+    /// A fourth node might relay, so each packet waits for a second look. The work of the ends counts too.
+    BackboneWaiting,
 }
 
 impl Relay {
-    pub const ALL: [Relay; 12] = [
+    pub const ALL: [Relay; 15] = [
         Relay::None,
         Relay::Tc,
         Relay::Mroute,
@@ -52,7 +57,10 @@ impl Relay {
         Relay::NonePaced,
         Relay::MroutePaced,
         Relay::TcPaced,
+        Relay::Ends,
         Relay::Backbone,
+        Relay::Tree,
+        Relay::BackboneWaiting,
     ];
 
     pub fn name(self) -> &'static str {
@@ -68,7 +76,10 @@ impl Relay {
             Relay::NonePaced => "none-paced",
             Relay::MroutePaced => "mroute-paced",
             Relay::TcPaced => "tc-paced",
+            Relay::Ends => "ends",
             Relay::Backbone => "backbone",
+            Relay::Tree => "tree",
+            Relay::BackboneWaiting => "backbone-waiting",
         }
     }
 
@@ -82,7 +93,11 @@ impl Relay {
     }
 
     pub fn is_ours(self) -> bool {
-        self.forwarder().is_some() || matches!(self, Relay::TcEverywhere | Relay::Backbone)
+        self.forwarder().is_some() || self == Relay::TcEverywhere || self.is_adaptive()
+    }
+
+    pub fn is_adaptive(self) -> bool {
+        self.floor() == Relay::Ends || self == Relay::BackboneWaiting
     }
 
     pub fn is_paced(self) -> bool {
@@ -92,9 +107,10 @@ impl Relay {
     /// The row whose CPU time is taken from this one's.
     pub fn floor(self) -> Relay {
         match self {
-            Relay::NonePaced | Relay::MroutePaced | Relay::TcPaced | Relay::Backbone => {
+            Relay::NonePaced | Relay::MroutePaced | Relay::TcPaced | Relay::BackboneWaiting => {
                 Relay::NonePaced
             }
+            Relay::Ends | Relay::Backbone | Relay::Tree => Relay::Ends,
             _ => Relay::None,
         }
     }
@@ -108,6 +124,7 @@ impl Relay {
         let note = match self {
             Relay::MroutePaced => " (default)",
             _ if self.is_floor() => " (floor)",
+            Relay::Backbone => "",
             _ if self.is_ours() && !self.is_paced() => " (unpaced)",
             _ => "",
         };
@@ -161,12 +178,20 @@ impl Relay {
                 mesh.configure(&format!("variant = 'odmrp'\nforwarder = 'tc'\n{UNPACED}"))?;
                 mesh.start_all()?;
             }
-            Relay::Backbone => {
+            Relay::Ends | Relay::Backbone | Relay::Tree | Relay::BackboneWaiting => {
                 mesh.configure(&format!("forwarder = 'tc'\n{BOUNDLESS}"))?;
-                mesh.start_all()?;
+                // A packet that the source paces leaves in an interrupt, for which no thread is charged.
+                mesh.node(0).configure(UNPACED)?;
+                if self == Relay::Tree {
+                    mesh.configure(&format!("{UNPACED}\nadaptive.backbone = false"))?;
+                }
+                let is_used = |node: &Node| self != Relay::Ends || node.number() != 1;
+                (mesh.nodes().filter(is_used)).try_for_each(|node| node.start())?;
             }
             Relay::Nrlsmf | Relay::NrlsmfPinned => {
-                let rival = nrlsmf(bench, middle)?;
+                // Classical flooding, with its defaults.
+                let program = bench.nrlsmf.clone().unwrap_or_default();
+                let rival = Rival::nrlsmf(middle, &program, "cf wlan0")?;
                 if self == Relay::NrlsmfPinned {
                     cpu::pin(Pid::from_raw(rival.pid() as i32), cpu::cores()?.0)?;
                 }
@@ -204,49 +229,6 @@ impl Serialize for Relay {
     }
 }
 
-/// Another relay's process. Dropping it ends it.
-pub struct Rival {
-    child: Child,
-    _controller: Option<UnixDatagram>,
-}
-
-impl Rival {
-    fn spawn(node: Node, command: &mut Command, controller: Option<UnixDatagram>) -> Result<Rival> {
-        let log = File::create(node.log_path())?;
-        let command = command.stdin(Stdio::null()).stdout(log.try_clone()?);
-        Ok(Rival {
-            child: command.stderr(log).spawn().context("start a relay")?,
-            _controller: controller,
-        })
-    }
-
-    pub fn pid(&self) -> u32 {
-        self.child.id()
-    }
-
-    pub fn has_ended(&mut self) -> bool {
-        !matches!(self.child.try_wait(), Ok(None))
-    }
-}
-
-impl Drop for Rival {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
-    }
-}
-
-/// Classical flooding, with its defaults.
-fn nrlsmf(bench: &Bench, node: Node) -> Result<Rival> {
-    let program = std::path::absolute(bench.nrlsmf.clone().unwrap_or_default())?;
-    // With no controller of ours to greet, it would greet any nrlolsr on this machine.
-    let controller = UnixDatagram::bind(node.file("controller"))?;
-    let mut command = node.command(program);
-    command.arg("instance").arg(node.file("nrlsmf"));
-    command.arg("smfServer").arg(node.file("controller"));
-    Rival::spawn(node, command.args(["cf", "wlan0"]), Some(controller))
-}
-
 /// A static route back out of the same interface. It has no filter for duplicates.
 fn smcroute(node: Node) -> Result<Rival> {
     let group = probe::GROUP.ip();
@@ -256,7 +238,7 @@ fn smcroute(node: Node) -> Result<Rival> {
     for (flag, suffix) in [("-f", "conf"), ("-P", "pid"), ("-u", "sock")] {
         command.arg(flag).arg(node.file(suffix));
     }
-    Rival::spawn(node, command.args(["-n", "-N"]), None)
+    Rival::spawn(node, command.args(["-n", "-N"]))
 }
 
 /// With its defaults, by which it sends a group that has one listener as unicast.

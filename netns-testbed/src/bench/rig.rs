@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 use nix::unistd::Pid;
 
 use super::probe::{GROUP_MAC, Sink, Source};
-use super::relay::{Relay, Rival};
+use super::relay::Relay;
 use super::{Bench, cpu};
 use crate::plan::Segment;
+use crate::rival::Rival;
 use crate::{Error, Mesh, PATIENCE, Result, Topology};
 
 /// The sender sleeps this long after each burst.
@@ -17,7 +18,7 @@ const PAUSE: Duration = Duration::from_millis(1);
 /// The same for a paced relay and its floor. It outlasts the default `data-jitter` of 10 ms, so that
 /// both wake once for each burst.
 const PACED_PAUSE: Duration = Duration::from_millis(12);
-/// The same for the backbone. The frames' preambles alone would otherwise earn the flow a tree.
+/// The same for the default variant. The frames' preambles alone would otherwise earn the flow a tree.
 const BACKBONE_PAUSE: Duration = Duration::from_millis(24);
 /// A packet that takes longer is lost.
 const LOST_AFTER: Duration = Duration::from_millis(250);
@@ -46,9 +47,13 @@ pub struct Rig {
 
 impl Rig {
     pub fn build(bench: &Bench, relay: Relay) -> Result<Rig> {
-        let mesh = bench.mesh(Topology::line(3))?;
+        let mesh = bench.mesh(match relay {
+            Relay::Ends => Topology::new(3, [(0, 2)]),
+            Relay::BackboneWaiting => Topology::new(4, [(0, 1), (1, 2), (0, 3), (1, 3), (2, 3)]),
+            _ => Topology::line(3),
+        })?;
         match relay {
-            Relay::None | Relay::NonePaced => wire(&mesh, 0, 2)?,
+            Relay::None | Relay::NonePaced | Relay::Ends => wire(&mesh, 0, 2)?,
             _ => wire(&mesh, 0, 1).and_then(|()| wire(&mesh, 1, 2))?,
         }
         // A relay in user space would pass on checksums that veth has left unfinished.
@@ -83,7 +88,7 @@ impl Rig {
         }
         let mut latencies = Vec::with_capacity(count as usize);
         let mut pause = match self.relay {
-            Relay::Backbone => BACKBONE_PAUSE,
+            relay if relay.is_adaptive() => BACKBONE_PAUSE,
             relay if relay.is_paced() => PACED_PAUSE,
             _ => PAUSE,
         };
@@ -98,7 +103,7 @@ impl Rig {
 
     /// If a flow of the backbone has moved to a tree, the figures have the wrong name.
     pub fn check_way(&self) -> Result {
-        if self.relay != Relay::Backbone
+        if ![Relay::Backbone, Relay::BackboneWaiting].contains(&self.relay)
             || self.mesh.node(0).show("status")?["control"]["queries_originated"] == 0
         {
             return Ok(());

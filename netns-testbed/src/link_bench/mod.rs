@@ -12,12 +12,15 @@ use std::time::Duration;
 
 use clap::value_parser;
 
-use crate::{Error, Mesh, Need, Options, Result, Topology};
+use crate::rival::Rival;
+use crate::{Error, Mesh, Need, Node, Options, PATIENCE, Result, Topology, wait_until};
 pub use report::{Case, Report, Run};
 pub use traffic::Traffic;
 
 /// Airtime is given as a share of this variant's.
 const BASELINE: &str = "flood";
+/// Stands in the variant's place.
+const NRLSMF: &str = "nrlsmf";
 
 /// What to run on which tables.
 #[derive(Debug, clap::Args)]
@@ -42,6 +45,10 @@ pub struct LinkBench {
     /// The daemon to run [default: the odmrpd beside this program, or on PATH]
     #[arg(long, value_name = "PATH")]
     odmrpd: Option<PathBuf>,
+    /// Also run this nrlsmf, built as `elastic`, with its option `reliable`. It takes real-time priority,
+    /// and may starve the machine on a dense table
+    #[arg(long, value_name = "PATH")]
+    nrlsmf: Option<PathBuf>,
     /// TOML for every daemon's config, such as 'data-jitter = "2ms"'
     #[arg(long, value_name = "TOML")]
     set: Vec<String>,
@@ -93,7 +100,8 @@ impl LinkBench {
         self.check()?;
         let others = self.variants.iter().map(String::as_str);
         let others = others.filter(|name| !name.eq_ignore_ascii_case(BASELINE));
-        let variants = Vec::from_iter([BASELINE].into_iter().chain(others));
+        let rival = self.nrlsmf.as_ref().map(|_| NRLSMF);
+        let variants = Vec::from_iter([BASELINE].into_iter().chain(others).chain(rival));
         let mut jobs = Vec::new();
         for &traffic in &self.traffic {
             for (table, topology) in self.tables.iter().zip(&topologies) {
@@ -132,7 +140,7 @@ impl LinkBench {
     /// Fails now on what would otherwise fail minutes into the run.
     fn check(&self) -> Result {
         let refuse = |why: &str| Err(Error::Invalid(why.into()));
-        if let Some(path) = self.odmrpd.as_ref().filter(|path| !path.is_file()) {
+        if let Some(path) = (self.odmrpd.iter().chain(&self.nrlsmf)).find(|path| !path.is_file()) {
             return refuse(&format!("there is no program {path:?}"));
         }
         if !(1..=86_400).contains(&self.duration.as_secs()) {
@@ -170,13 +178,37 @@ impl LinkBench {
             ..Options::default()
         };
         let mesh = Mesh::build_with(job.topology.clone(), options)?;
+        let members = traffic.members(job.topology.nodes, &self.listeners, job.seed);
+        if let Some(program) = self.nrlsmf.as_ref().filter(|_| variant == NRLSMF) {
+            let rivals = mesh.nodes().map(|node| reliable_nrlsmf(node, program));
+            let mut rivals = Result::<Vec<_>>::from_iter(rivals)?;
+            let run = traffic.run(&mesh, members, self.warm_up, self.duration)?;
+            return match rivals.iter_mut().any(Rival::has_ended) {
+                true => Err(Error::Invalid("nrlsmf has ended during the run".into())),
+                false => Ok(run),
+            };
+        }
         self.set.iter().try_for_each(|toml| mesh.configure(toml))?;
         mesh.configure(&format!("variant = {}", toml::Value::from(variant)))?;
         mesh.start_all()?;
-        let members = traffic.members(job.topology.nodes, &self.listeners, job.seed);
         let run = traffic.run(&mesh, members, self.warm_up, self.duration)?;
         // Figures from a mesh that lost a daemon would mislead.
         mesh.nodes().try_for_each(|node| node.wait_ready())?;
         Ok(run)
     }
+}
+
+/// Floods, and asks once for what is missing. Applications reach it through a device of its own.
+fn reliable_nrlsmf(node: Node, program: &Path) -> Result<Rival> {
+    node.run("ethtool -K wlan0 tx off")?;
+    let rival = Rival::nrlsmf(
+        node,
+        program,
+        "device smf0,wlan0 add net,cf,smf0 reliable smf0",
+    )?;
+    // It takes the device down once more as it starts, which removes the route.
+    let route = "ip -4 address show dev smf0 | grep -q inet && ip route replace 224.0.0.0/4 dev smf0 \
+                 && sleep 0.3 && ip route show 224.0.0.0/4 | grep -q smf0";
+    wait_until(PATIENCE, || Ok(node.run(route).is_ok()))?;
+    Ok(rival)
 }

@@ -1,4 +1,4 @@
-//! One stream across a grid, with a link cut on the way: once routed, and once flooded.
+//! One stream across a grid with a link cut on the way, and one across lossy links: each routed, and flooded.
 
 use std::path::PathBuf;
 use std::thread::sleep;
@@ -17,9 +17,14 @@ const PACKETS: u32 = 15 * RATE;
 /// Relays are counted over this long, before the cut and at the stream's end.
 const WINDOW: Duration = Duration::from_secs(2);
 
+/// The lossy mesh, and two of its nodes that are four hops apart.
+const TEAM: &str = include_str!("../../../../config/scenarios/links/team.tsv");
+const ENDS: [usize; 2] = [0, 7];
+const LOSSY_PACKETS: u32 = 10 * RATE;
+/// Its daemons count Hellos for this long first.
+const WARM_UP: Duration = Duration::from_secs(5);
+
 struct Outcome {
-    /// The listener's neighbour that it was cut from.
-    cut_from: usize,
     report: Report,
     sent: Frames,
 }
@@ -31,36 +36,73 @@ pub fn run(daemon: Option<PathBuf>) -> Result {
          both with plain sockets.",
         COLUMNS * ROWS
     );
-    let routed = stream("adaptive", daemon.clone(), None)?;
-    let flooded = stream("flood", daemon, Some(routed.cut_from))?;
-    println!("\nvariant      arrived  duplicates  longest gap  data frames  control frames");
-    for (variant, Outcome { report, sent, .. }) in [("adaptive", &routed), ("flood", &flooded)] {
+    let (routed, cut_from) = stream("adaptive", daemon.clone(), None)?;
+    let (flooded, _) = stream("flood", daemon.clone(), Some(cut_from))?;
+    compare(PACKETS, &routed, &flooded);
+
+    println!(
+        "\nNow ten nodes have links that each lose 10% to 30% of their frames.\n\
+         One sends {LOSSY_PACKETS} packets to another, four hops away."
+    );
+    let routed = lossy_stream("adaptive", daemon.clone())?;
+    compare(LOSSY_PACKETS, &routed, &lossy_stream("flood", daemon)?);
+    Ok(())
+}
+
+fn compare(packets: u32, routed: &Outcome, flooded: &Outcome) {
+    println!(
+        "\nvariant      arrived  duplicates  longest gap  data frames  control frames  retries"
+    );
+    for (variant, Outcome { report, sent }) in [("adaptive", routed), ("flood", flooded)] {
         println!(
-            "{variant:8}  {:>3} of {PACKETS}  {:>10}  {:>8} ms  {:>11}  {:>14}",
+            "{variant:8}  {:>3} of {packets}  {:>10}  {:>8} ms  {:>11}  {:>14}  {:>7}",
             report.received,
             report.duplicates,
             report.longest_gap.as_millis(),
             sent.data.frames,
-            sent.control.frames
+            sent.control.frames,
+            sent.retries.frames
         );
     }
-    let total = |outcome: &Outcome| (outcome.sent.data.frames + outcome.sent.control.frames) as f64;
-    let saved = total(&flooded) - total(&routed);
-    let share = 100.0 * saved / total(&flooded);
-    println!("\nFrames saved against flooding, control included: {saved} ({share:.0}%).");
-    Ok(())
+    let total = |Outcome { sent, .. }: &Outcome| {
+        (sent.data.frames + sent.control.frames + sent.retries.frames) as f64
+    };
+    let share = 100.0 * total(routed) / total(flooded);
+    println!("\nWith control and retries, adaptive sent {share:.0}% as many frames as flooding.");
 }
 
-/// Runs the stream. Cuts the listener from `cut_from`, or else from the relay that serves it.
-fn stream(variant: &str, daemon: Option<PathBuf>, cut_from: Option<usize>) -> Result<Outcome> {
-    println!("\nWith variant = \"{variant}\":");
+fn start(topology: Topology, variant: &str, daemon: Option<PathBuf>) -> Result<Mesh> {
     let options = Options {
         daemon,
         ..Options::default()
     };
-    let mesh = Mesh::build_with(Topology::grid(COLUMNS, ROWS), options)?;
+    let mesh = Mesh::build_with(topology, options)?;
     mesh.configure(&format!("variant = \"{variant}\""))?;
     mesh.start_all()?;
+    Ok(mesh)
+}
+
+/// As on Wi-Fi, a unicast frame is tried again and a broadcast is not.
+fn lossy_stream(variant: &str, daemon: Option<PathBuf>) -> Result<Outcome> {
+    let mesh = start(Topology::table(TEAM)?, variant, daemon)?;
+    let listener = mesh.node(ENDS[1]).listen(GROUP_V4)?;
+    sleep(WARM_UP);
+    let before = mesh.frames()?;
+    (mesh.node(ENDS[0])).send(Stream::to(GROUP_V4).count(LOSSY_PACKETS).rate(RATE))?;
+    let report = listener.wait_quiet(Duration::from_secs(1))?;
+    let sent = mesh.frames_since(&before)?.into_iter().sum();
+    Ok(Outcome { report, sent })
+}
+
+/// Runs the stream. Cuts the listener from `cut_from`, or else from the relay that serves it, and
+/// gives that neighbour.
+fn stream(
+    variant: &str,
+    daemon: Option<PathBuf>,
+    cut_from: Option<usize>,
+) -> Result<(Outcome, usize)> {
+    println!("\nWith variant = \"{variant}\":");
+    let mesh = start(Topology::grid(COLUMNS, ROWS), variant, daemon)?;
     let listener = mesh.node(LISTENER).listen(GROUP_V4)?;
     let start = mesh.frames()?;
     let sender = mesh
@@ -87,11 +129,7 @@ fn stream(variant: &str, daemon: Option<PathBuf>, cut_from: Option<usize>) -> Re
     sender.finish()?;
     let report = listener.wait_quiet(Duration::from_millis(300))?;
     let sent = mesh.frames_since(&start)?.into_iter().sum();
-    Ok(Outcome {
-        cut_from,
-        report,
-        sent,
-    })
+    Ok((Outcome { report, sent }, cut_from))
 }
 
 /// The nodes, other than the source, that send data during the next window.
