@@ -212,7 +212,7 @@ impl LineOfThree {
                     to: Place::of(packets as u16)
                         .plus(-i32::from(value) * i32::from(value % 3) * 999),
                 },
-                expected: (value % 5 > 0).then(|| Place::of(before as u16)),
+                expected: (!value.is_multiple_of(5)).then(|| Place::of(before as u16)),
                 from: Some(hop.link),
                 is_late: value % 7 == 6,
                 is_relayed: value % 7 < 5,
