@@ -51,12 +51,13 @@ fn flooding_on_roofnet_and_orbit_delivers_what_it_does_between_daemons() {
 }
 
 #[test]
-fn adaptive_delivers_nearly_what_flooding_does_on_lossy_links_with_signals_or_without() {
-    for (traffic, table, airtime) in [
-        ("reports", "team", 0.95),
-        ("voice", "team", 0.95),
-        ("reports", "munich", 0.8),
-        ("voice", "berlin", 0.8),
+fn adaptive_delivers_nearly_everything_on_lossy_links_with_signals_or_without() {
+    // The airtime is a share of flooding's, which delivers only a third of the packets in Berlin.
+    for (traffic, table, members, delivery, airtime) in [
+        ("reports", "team", "all", 0.999, 1.0),
+        ("voice", "team", "[2,1,4,0,3,5]", 0.99, 1.1),
+        ("reports", "munich", "all", 0.99, 1.0),
+        ("voice", "berlin", "[8,4,16,7,31,24]", 0.95, 3.0),
     ] {
         for signals in [true, false] {
             let sweep = json(&[
@@ -64,17 +65,21 @@ fn adaptive_delivers_nearly_what_flooding_does_on_lossy_links_with_signals_or_wi
                 &shipped(&format!("links/{traffic}.toml")),
                 &format!("--set=radio.links={table}.tsv"),
                 &format!("--set=radio.link-signals={signals}"),
+                &format!("--set=flow.members={members}"),
+                &format!("--set=flow.sources={members}"),
                 "--variants=flood,adaptive",
                 "--seeds=8",
             ]);
-            let share = |name: &str| {
-                let mean =
-                    |case: usize| &sweep["scenarios"][0]["cases"][case]["metrics"][name]["mean"];
-                mean(1).as_f64().unwrap() / mean(0).as_f64().unwrap()
+            let mean = |case: usize, name: &str| {
+                let metrics = &sweep["scenarios"][0]["cases"][case]["metrics"];
+                metrics[name]["mean"].as_f64().unwrap()
             };
-            let shares = ["delivery", "airtime_s"].map(share);
+            let shares = [
+                mean(1, "delivery"),
+                mean(1, "airtime_s") / mean(0, "airtime_s"),
+            ];
             assert!(
-                shares[0] >= 0.95 && shares[1] <= airtime,
+                shares[0] >= delivery && shares[1] <= airtime,
                 "{traffic} on {table}: {shares:?}"
             );
         }

@@ -129,14 +129,19 @@ fn under_802_11n_fragments_share_a_frame_and_its_acknowledgement() {
     let folder = Folder::new();
     let line = folder.write("line.toml", LINE);
     let [a, n] = ["802.11a-6", "802.11n-6"].map(|phy| {
-        let run = json(&[
-            "sim",
-            &line,
-            "--set=flow.payload=8000",
-            &format!("--set=radio.phy={phy}"),
-        ]);
-        assert!(number(&run, "delivery") > 0.9, "{run}");
-        number(&run, "unicast_frames") / number(&run, "ack_frames")
+        // Retries count as frames too, and vary from seed to seed.
+        let ratios = [1, 2, 3].map(|seed| {
+            let run = json(&[
+                "sim",
+                &line,
+                "--set=flow.payload=8000",
+                &format!("--set=radio.phy={phy}"),
+                &format!("--seed={seed}"),
+            ]);
+            assert!(number(&run, "delivery") > 0.9, "{run}");
+            number(&run, "unicast_frames") / number(&run, "ack_frames")
+        });
+        ratios.iter().sum::<f64>() / 3.0
     });
     assert!(a < 1.3 && n > 3.0, "{a} {n}");
 }

@@ -4,6 +4,9 @@ use serde_json::Value;
 
 use super::{json, shipped};
 
+/// The most that repair may multiply the airtime by, on a mesh that loses next to nothing.
+const WITH_REPAIR: f64 = 1.03;
+
 fn figure(results: &Value, name: &str) -> f64 {
     results[name].as_f64().unwrap()
 }
@@ -36,8 +39,8 @@ fn smf_agrees_with_ns3() {
 #[test]
 fn adaptive_delivers_promptly_for_little_airtime() {
     for (workload, seeds, delivery, airtime_s, delay_p95_ms) in [
-        ("positions-30s", 1, 0.995, 0.48, 30.0),
-        ("positions-3s", 1, 0.995, 3.0, 30.0),
+        ("positions-30s", 1, 0.995, 0.48 * WITH_REPAIR, 30.0),
+        ("positions-3s", 1, 0.995, 3.0 * WITH_REPAIR, 30.0),
         ("voice", 1, 0.995, 2.6, 30.0),
         ("swarm", 1, 0.985, 13.5, 30.0),
         ("video", 4, 0.99, 16.5, 30.0),
@@ -58,6 +61,25 @@ fn adaptive_delivers_promptly_for_little_airtime() {
         assert!(
             holds && case["runs"][0]["duplicates"] == 0,
             "{workload}: {got:?}"
+        );
+    }
+}
+
+#[test]
+fn repair_costs_little_where_links_lose_nothing() {
+    for workload in ["positions-30s", "positions-3s"] {
+        let file = shipped(&format!("workloads/{workload}.toml"));
+        let [with, without] = [true, false].map(|repair| {
+            let group = format!("--set=router.group=[{{range='239.0.0.0/8',repair={repair}}}]");
+            let sweep = json(&["sweep", &file, "--variants=adaptive", "--seeds=6", &group]);
+            figure(
+                &sweep["scenarios"][0]["cases"][0]["metrics"]["airtime_s"],
+                "mean",
+            )
+        });
+        assert!(
+            with < without * WITH_REPAIR,
+            "{workload}: {with} against {without}"
         );
     }
 }

@@ -6,6 +6,8 @@ use crate::protocol::Time;
 
 /// Readings and packets are averaged over about this long.
 const MEMORY: Duration = Duration::from_secs(1);
+/// A rise in the load is also followed over this shorter time.
+pub const SHORT_MEMORY: Duration = Duration::from_millis(250);
 /// A node hears each packet of a flow about this many times, from the relays round it.
 const COPIES_HEARD: f64 = 4.0;
 /// A flow's relays send one after another, so its frames keep clear of this part of its own measured load,
@@ -13,32 +15,66 @@ const COPIES_HEARD: f64 = 4.0;
 const OWN_MISSED: f64 = 0.4;
 const OWN_COUNTED_MISSED: f64 = 0.7;
 
+/// Seconds of airtime that fade.
+#[derive(Debug, Default)]
+struct Average {
+    seconds: f64,
+    as_of: Time,
+}
+
+impl Average {
+    fn add(&mut self, memory: Duration, now: Time, airtime: Duration) {
+        (self.seconds, self.as_of) = (self.left(memory, now) + airtime.as_secs_f64(), now);
+    }
+
+    fn left(&self, memory: Duration, now: Time) -> f64 {
+        self.seconds * (-(now - self.as_of).div_duration_f64(memory)).exp()
+    }
+
+    fn share(&self, memory: Duration, now: Time) -> f64 {
+        self.left(memory, now) / memory.as_secs_f64()
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Load {
-    /// The radio's own measure, if it has one.
+    /// The radio's own measure, if it has one: its average, and its latest reading.
     measured: Option<f64>,
-    /// Decaying seconds of airtime of the packets counted here, as of `counted_at`.
-    counted: f64,
-    counted_at: Time,
+    latest: f64,
+    /// The packets that have come.
+    counted: Average,
+    /// Those and the packets that were lost on their way here, over each of the two times.
+    offered: Average,
+    offered_lately: Average,
 }
 
 impl Load {
     pub fn measure(&mut self, busy: Option<f64>) {
         self.measured = busy.map(|busy| self.measured.map_or(busy, |old| f64::midpoint(old, busy)));
+        self.latest = busy.unwrap_or(0.0);
     }
 
     /// Packets came that take `airtime` to broadcast once.
     pub fn count(&mut self, now: Time, airtime: Duration) {
-        (self.counted, self.counted_at) = (self.counted_by(now) + airtime.as_secs_f64(), now);
+        self.counted.add(MEMORY, now, airtime);
+        self.count_offered(now, airtime);
     }
 
-    fn counted_by(&self, now: Time) -> f64 {
-        self.counted * (-(now - self.counted_at).div_duration_f64(MEMORY)).exp()
+    /// Such packets were sent, whether or not they came. A node that collisions starve would otherwise find
+    /// the channel idle.
+    pub fn count_offered(&mut self, now: Time, airtime: Duration) {
+        self.offered.add(MEMORY, now, airtime);
+        self.offered_lately.add(SHORT_MEMORY, now, airtime);
+    }
+
+    /// Like `share`, with the lost packets. It rises quickly and falls slowly.
+    fn offered_share(&self, now: Time) -> f64 {
+        (self.offered.share(MEMORY, now)).max(self.offered_lately.share(SHORT_MEMORY, now))
     }
 
     /// The share of time that broadcasting the counted packets once would take.
     pub fn share(&self, now: Time) -> f64 {
-        self.counted_by(now) / MEMORY.as_secs_f64()
+        self.counted.share(MEMORY, now)
     }
 
     /// The same for packets that began to come only `age` ago, and so have yet to fill the average.
@@ -58,9 +94,10 @@ impl Load {
     /// The radio also measures other networks. The count takes each packet for a broadcast, though it may
     /// go at many times the rate. So the lower of the two holds.
     pub fn contention(&self, own: &Self, is_on_tree: bool, now: Time) -> f64 {
-        let own_part = (own.share(now) / self.share(now).max(f64::MIN_POSITIVE)).min(1.0);
-        let counted = COPIES_HEARD * self.share(now);
-        match self.measured {
+        let offered = self.offered_share(now);
+        let own_part = (own.offered_share(now) / offered.max(f64::MIN_POSITIVE)).min(1.0);
+        let counted = COPIES_HEARD * offered;
+        match self.measured.map(|mean| mean.max(self.latest)) {
             Some(measured) => measured.min(counted) * (1.0 - own_part * OWN_MISSED),
             None if is_on_tree => counted * (1.0 - own_part),
             None => counted * (1.0 - own_part * OWN_COUNTED_MISSED),
@@ -70,7 +107,7 @@ impl Load {
     /// The share of time, from 0 up. Many drivers measure none, and those that do also count distant
     /// frames that harm nothing, so the flows heard here have an equal say.
     pub fn busy(&self, now: Time) -> f64 {
-        let counted = COPIES_HEARD * self.counted_by(now) / MEMORY.as_secs_f64();
+        let counted = COPIES_HEARD * self.share(now);
         self.measured
             .map_or(counted, |measured| f64::midpoint(measured, counted))
     }

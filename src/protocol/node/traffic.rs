@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Node;
 use super::airtime::{broadcast_airtime, slowness};
-use super::load::Load;
+use super::load::{Load, SHORT_MEMORY};
 use crate::protocol::{FlowCounters, HopCounters, Link, Time};
 
 /// A neighbour counts as sending the flow if it sent a copy within this many of the usual gaps.
@@ -74,6 +74,21 @@ impl Traffic {
         Some(self.last_packet + self.gap?.mul_f64(gaps) + waits + node.sample_interval)
     }
 
+    fn airtime(&self, node: &Node, packets: u64) -> Duration {
+        let each = broadcast_airtime(node, self.packet_size.unwrap_or(0));
+        Duration::try_from_secs_f64(packets as f64 * each / 1e6).unwrap_or_default()
+    }
+
+    /// So many packets since the last have turned out to be missing. Only the recent ones tell of the load.
+    pub fn miss(&mut self, node: &mut Node, packets: u64) {
+        let silence = (node.now - self.last_packet).max(SHORT_MEMORY);
+        let airtime = self
+            .airtime(node, packets)
+            .mul_f64(SHORT_MEMORY.div_duration_f64(silence));
+        self.load.count_offered(node.now, airtime);
+        node.load.count_offered(node.now, airtime);
+    }
+
     pub fn start_round(&mut self) {
         self.in_last_round = std::mem::take(&mut self.in_this_round);
     }
@@ -103,8 +118,7 @@ impl Traffic {
         (self.packets, self.last_packet) = (counters.packets, counters.last_packet);
         self.hops.clone_from(&counters.hops);
         self.packet_size = counters.bytes.checked_div(counters.packets);
-        let seconds = new as f64 * broadcast_airtime(node, self.packet_size.unwrap_or(0)) / 1e6;
-        let airtime = Duration::try_from_secs_f64(seconds).unwrap_or_default();
+        let airtime = self.airtime(node, new);
         self.load.count(node.now, airtime);
         (new > 0).then_some(NewPackets {
             packets: new,

@@ -57,12 +57,12 @@ fn a_gap_on_any_hop_is_repaired_within_tens_of_milliseconds() {
 }
 
 #[test]
-fn a_lone_packet_is_repaired_within_five_seconds() {
+fn a_lone_packet_is_repaired_within_seven_seconds() {
     for phase in 0..8 {
         let mut net = line(3, ADAPTIVE);
         net.run(ms(500 * phase));
         lose_one(&mut net, 1);
-        net.run(ms(5000));
+        net.run(ms(7000));
         assert_eq!(net.hosts[2].received, 1, "{phase}");
     }
 }

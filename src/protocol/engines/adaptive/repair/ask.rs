@@ -144,8 +144,8 @@ impl Repair {
             && let Some(estimate) = node.estimate(link)
             && node.now - ledger.asked_at >= rest
         {
-            if self.budget.may_ask(node.now) {
-                let congestion = ledger.congestion(node);
+            let congestion = ledger.congestion(node);
+            if self.budget.may_ask(node.now) && !congestion.stops_repair() {
                 let is_unicast = takes_unicasts(node, estimate)
                     && !congestion.is_felt()
                     && estimate.outward_so_far() < GOOD_LINK;

@@ -15,7 +15,7 @@ const ASKING_BURST: Duration = Duration::from_millis(500);
 const QUIET: f64 = 0.66;
 /// The congestion from which it is felt.
 const FELT: f64 = 0.2;
-/// The part of `repair-share` that is then left.
+/// The part of `repair-share` that is left just before it stops.
 const LEFT_WHEN_FULL: f64 = 0.002;
 
 /// How much a flow's repair has to give way, from 0 to 1.
@@ -26,6 +26,10 @@ impl Congestion {
     /// Repair then does without what only makes it quicker.
     pub fn is_felt(self) -> bool {
         self.0 > FELT
+    }
+
+    pub fn stops_repair(self) -> bool {
+        self.0 >= 1.0
     }
 
     /// `busy` is the share of time that the channel is in use.
@@ -47,6 +51,9 @@ pub struct Budget {
 impl Budget {
     /// In microseconds on the air.
     pub fn left(&self, node: &Node, congestion: Congestion) -> f64 {
+        if congestion.stops_repair() {
+            return 0.0;
+        }
         BURST
             .saturating_sub(self.spent_until - node.now)
             .as_secs_f64()

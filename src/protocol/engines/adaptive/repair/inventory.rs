@@ -1,7 +1,7 @@
 //! Tells the neighbours of packets that no later one follows, since only that would show their loss.
 //!
-//! Over lossy links a packet is told of several times, and soon. Over others it only rides in control
-//! packets that leave anyway: once when the next packet is overdue, and once for those who were away.
+//! Over lossy links a packet is told of several times, and soon. Over others it only rides in a control
+//! packet that leaves anyway, late enough for those who were away.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -22,6 +22,9 @@ const PAUSED_GAPS: f64 = 1.5;
 const SETTLING: u32 = 2;
 /// A link that loses less than this needs no Inventories of its own.
 const LOSSY: f64 = 0.12;
+/// Where a node's links usually deliver the first share, one that seems to lose less than the second has
+/// more likely met a few collisions.
+const CHANCE_LOSS: (f64, f64) = (0.95, 0.4);
 /// Over any other, they are repeated until all would be lost with only this chance. At the source it is
 /// the second, since the whole mesh would then lack the packet.
 const ALL_LOST: (f64, f64) = (0.03, 0.002);
@@ -36,14 +39,12 @@ const ENOUGH_NEW: usize = 5;
 const LONG_STREAM: u64 = 40;
 /// With shorter gaps than this, the next packet shows a loss soon enough on any link.
 const SHORT_PERIOD: Duration = Duration::from_millis(1500);
-/// A flow with gaps up to this is overdue after so many of them. A slower one is after the third.
+/// A flow with gaps up to this is overdue after so many of them.
 const LONGEST_PERIOD: Duration = Duration::from_secs(4);
 const OVERDUE_GAPS: f64 = 1.1;
-const LONE: Duration = Duration::from_millis(300);
 /// A neighbour that was out of reach when the packet passed is taken to be back by this age.
 const BACK_IN_REACH: Duration = Duration::from_millis(3100);
-/// The ages by which those two tellings go, if no other packet has taken them along.
-const FIRST_BY: Duration = Duration::from_millis(4500);
+/// The age by which it is told, if no other packet has taken the Inventory along.
 const LAST_BY: Duration = LONGEST_REPAIR.saturating_sub(Duration::from_millis(300));
 /// Inventories, so that the control budget is looked at again before it can be used up.
 const MOST_AT_ONCE: usize = 32;
@@ -84,7 +85,11 @@ fn worst_loss(node: &Node, engine: &dyn Engine, flow: Flow, ledger: &Ledger) -> 
     let worst = links
         .map(|link| 1.0 - link.outward_so_far())
         .reduce(f64::max);
-    worst.map(|loss| loss.min(WORST_LOSS))
+    let is_chance = |loss| node.usual_delivery() > CHANCE_LOSS.0 && loss < CHANCE_LOSS.1;
+    worst.map(|loss| match is_chance(loss) {
+        true => 0.0,
+        false => loss.min(WORST_LOSS),
+    })
 }
 
 impl Teller {
@@ -120,7 +125,7 @@ impl Teller {
             ALL_LOST.0
         };
         let period = ledger.traffic.gap.filter(|gap| *gap < LONGEST_PERIOD);
-        let overdue = came + period.map_or(LONE, |gap| gap.mul_f64(OVERDUE_GAPS));
+        let overdue = came + period.unwrap_or_default().mul_f64(OVERDUE_GAPS);
         let last_call = overdue.max(came + BACK_IN_REACH);
         let by = if may_hurry && told.untold >= LONG_STREAM {
             now
@@ -132,13 +137,9 @@ impl Teller {
                 true => now + GATHERING.mul_f64((1.0 - loss).powi(2)),
                 false => now,
             }
-        } else if told.times == 0 && now < overdue {
-            return self.looks.set(flow, overdue);
-        } else if told.times == 0 {
-            came + FIRST_BY
         } else if now < last_call {
             return self.looks.set(flow, last_call);
-        } else if told.at < last_call {
+        } else if told.times == 0 || told.at < last_call {
             came + LAST_BY
         } else {
             return;

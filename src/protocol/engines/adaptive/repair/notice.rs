@@ -247,6 +247,9 @@ impl Ledger {
         let Some(span) = Span::new(start, packet.from) else {
             return;
         };
+        if before.is_some() {
+            self.traffic.miss(node, span.datagrams().into());
+        }
         // A count that changes in mid-flow is that of a stray packet, or of a restarted source.
         let want = want.filter(|_| before.is_some() || known.is_none());
         self.gaps.add(Some(gap(span)));
