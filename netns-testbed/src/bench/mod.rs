@@ -66,6 +66,10 @@ pub struct Bench {
     /// Speed: bursts of 100 packets in a turn, and single packets after them
     #[arg(long, default_value_t = 100, value_parser = value_parser!(u32).range(1..=400))]
     bursts: u32,
+    /// Speed: the least sleep after each burst. With 24ms, which the default variant needs, all relays
+    /// find the caches equally cold
+    #[arg(long, value_name = "TIME", default_value = "1ms", value_parser = rig::parse_pause)]
+    pause: Duration,
     /// Speed: the number of flows to compare with one
     #[arg(long, default_value_t = 1000, value_parser = value_parser!(u32).range(2..=4000))]
     flows: u32,

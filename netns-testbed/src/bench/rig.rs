@@ -13,10 +13,8 @@ use crate::plan::Segment;
 use crate::rival::Rival;
 use crate::{Error, Mesh, PATIENCE, Result, Topology};
 
-/// The sender sleeps this long after each burst.
-const PAUSE: Duration = Duration::from_millis(1);
-/// The same for a paced relay and its floor. It outlasts the default `data-jitter` of 10 ms, so that
-/// both wake once for each burst.
+/// The sender sleeps at least this long after each burst of a paced relay and its floor. It outlasts the
+/// default `data-jitter` of 10 ms, so that both wake once for each burst.
 const PACED_PAUSE: Duration = Duration::from_millis(12);
 /// The same for the default variant. The frames' preambles alone would otherwise earn the flow a tree.
 const BACKBONE_PAUSE: Duration = Duration::from_millis(24);
@@ -37,8 +35,17 @@ fn wire(mesh: &Mesh, from: usize, to: usize) -> Result {
     mesh.air().batch("tc", &lines).map(drop)
 }
 
+pub fn parse_pause(text: &str) -> std::result::Result<Duration, String> {
+    let pause = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+    match pause.is_zero() || pause >= LOST_AFTER {
+        true => Err(format!("it must be over 0 and under {LOST_AFTER:?}")),
+        false => Ok(pause),
+    }
+}
+
 pub struct Rig {
     pub relay: Relay,
+    pause: Duration,
     source: Source,
     sink: Sink,
     rival: Option<Rival>,
@@ -66,6 +73,11 @@ impl Rig {
         }
         Ok(Rig {
             relay,
+            pause: match relay {
+                relay if relay.is_adaptive() => bench.pause.max(BACKBONE_PAUSE),
+                relay if relay.is_paced() => bench.pause.max(PACED_PAUSE),
+                _ => bench.pause,
+            },
             rival,
             source: Source::open(mesh.node(0), relay.interface())?,
             sink: Sink::open(mesh.node(2), relay.interface())?,
@@ -87,11 +99,7 @@ impl Rig {
             (self.source).send(flows.start + number % flows.len() as u32)?;
         }
         let mut latencies = Vec::with_capacity(count as usize);
-        let mut pause = match self.relay {
-            relay if relay.is_adaptive() => BACKBONE_PAUSE,
-            relay if relay.is_paced() => PACED_PAUSE,
-            _ => PAUSE,
-        };
+        let mut pause = self.pause;
         while latencies.len() < count as usize && pause < LOST_AFTER {
             sleep(pause);
             pause *= 2;
