@@ -67,9 +67,16 @@ impl Load {
         self.offered_lately.add(SHORT_MEMORY, now, airtime);
     }
 
+    /// Lost packets have come after all, and are about to be counted as if they were new.
+    pub fn discount_repaired(&mut self, airtime: Duration) {
+        self.offered.seconds -= airtime.as_secs_f64();
+        self.offered_lately.seconds -= airtime.as_secs_f64();
+    }
+
     /// Like `share`, with the lost packets. It rises quickly and falls slowly.
     fn offered_share(&self, now: Time) -> f64 {
-        (self.offered.share(MEMORY, now)).max(self.offered_lately.share(SHORT_MEMORY, now))
+        let lately = self.offered_lately.share(SHORT_MEMORY, now);
+        self.offered.share(MEMORY, now).max(lately).max(0.0)
     }
 
     /// The share of time that broadcasting the counted packets once would take.

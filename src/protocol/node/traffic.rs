@@ -89,6 +89,13 @@ impl Traffic {
         node.load.count_offered(node.now, airtime);
     }
 
+    /// One of them has come. It was counted as offered when it was missed.
+    pub fn recover(&mut self, node: &mut Node) {
+        let airtime = self.airtime(node, 1);
+        self.load.discount_repaired(airtime);
+        node.load.discount_repaired(airtime);
+    }
+
     pub fn start_round(&mut self) {
         self.in_last_round = std::mem::take(&mut self.in_this_round);
     }

@@ -151,6 +151,11 @@ impl Repair {
                     && estimate.outward_so_far() < GOOD_LINK;
                 let airtime = broadcast_airtime(node, NACK_LENGTH) * tries(estimate);
                 self.budget.charge(node, congestion, airtime);
+                for gap in ledger.gaps.iter_mut() {
+                    if let Some(want) = &mut gap.want {
+                        want.was_sent |= nack.spans.contains(&gap.span);
+                    }
+                }
                 self.nacks.push((link, is_unicast, nack));
                 ledger.asked_at = node.now;
                 node.stats.nacks_sent += 1;

@@ -26,6 +26,8 @@ pub struct Want {
     pub until: Time,
     pub ask_at: Time,
     pub asks: u8,
+    /// One of those Nacks has left, and was not held back.
+    pub was_sent: bool,
     /// The neighbour that was asked first, against which the loss is counted.
     pub hop: Option<Link>,
     /// A neighbour that has asked this node for them, and so cannot be asked itself, with its `since`.
@@ -39,6 +41,7 @@ impl Want {
             until,
             ask_at,
             asks: 0,
+            was_sent: false,
             hop: None,
             client: None,
         }

@@ -14,6 +14,8 @@ use crate::protocol::{Link, Place, RepairCounts, Span, Time};
 
 /// After this much silence, the entry node may have forgotten the flow and begun a new count.
 const LONG_SILENCE: Duration = Duration::from_secs(8);
+/// A neighbour may know only that a packet was sent after the one before it, and that one may have come late.
+const LEAST_SLACK: Duration = Duration::from_secs(1);
 /// Neighbours for which one flow's losses are counted apart.
 const MAX_COUNTED: usize = 16;
 /// The weight of one gap in `futility`.
@@ -66,6 +68,13 @@ impl Ledger {
         )
     }
 
+    /// Packets that follow the furthest here were sent after this. Any older ones with their numbers are of
+    /// the count before the source restarted, and were delivered then.
+    pub fn later_packets_since(&self) -> Time {
+        let slack = (2 * self.traffic.gap.unwrap_or(LONG_SILENCE)).max(LEAST_SLACK);
+        self.advanced_at.before(slack)
+    }
+
     pub fn advance(&mut self, next: Place, at: Time) {
         (self.next, self.advanced_at, self.telling.times) = (Some(next), at, 0);
     }
@@ -101,7 +110,9 @@ impl Ledger {
             let Some(hop) = gap.want.and_then(|want| want.hop) else {
                 continue;
             };
-            self.futility += (f64::from(u8::from(!have_come)) - self.futility) * FUTILITY_GAIN;
+            if gap.want.is_some_and(|want| want.was_sent) {
+                self.futility += (f64::from(u8::from(!have_come)) - self.futility) * FUTILITY_GAIN;
+            }
             if have_come || !gap.is_guess {
                 let lost = gap.span.datagrams().into();
                 let repaired = if have_come { lost } else { 0 };

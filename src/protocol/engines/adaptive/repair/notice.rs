@@ -55,6 +55,9 @@ impl Repair {
         };
         let known = ledger.next_for(now);
         let filled = ledger.fill(node, Some(packet), !surprise.is_late);
+        if filled.iter().any(|gap| !gap.is_at_end) {
+            ledger.traffic.recover(node);
+        }
         if filled.is_empty() || known.is_none_or(|next| packet.from.since(next) >= 0) {
             let is_needed = ledger.needed_at.is_some_and(|at| now - at < NEEDED)
                 || engine.carriage(node, flow) == Some(Carriage::Tree);
@@ -165,9 +168,10 @@ impl Repair {
         let Some(span) = gap_between(first, latest.next) else {
             return;
         };
-        let Some(since) =
-            (self.fetches_since(node, engine, flow)).filter(|since| *since <= sent_by)
-        else {
+        let floor = known.and(ledger).map(Ledger::later_packets_since);
+        let since = self.fetches_since(node, engine, flow);
+        let since = since.map(|since| since.max(floor.unwrap_or(since)));
+        let Some(since) = since.filter(|since| *since <= sent_by) else {
             return;
         };
         let Some(ledger) = self.ledger(node, flow) else {
