@@ -146,7 +146,9 @@ fn video_takes_a_cable_beside_the_radio_and_survives_its_being_pulled() -> Resul
 #[test]
 fn a_quarter_lost_is_shown_as_a_quarter_in_that_direction_alone() -> Result {
     require!();
-    let (mesh, listener) = listening(Topology::table("0,1,75%\n1,0,100%")?, "")?;
+    // The share is that of broadcasts, so its count stands still while the stream goes in unicast frames.
+    let broadcasts = "unicast-frames = false\ngroup = [{ range = '239.0.0.0/8', repair = false }]";
+    let (mesh, listener) = listening(Topology::table("0,1,75%\n1,0,100%")?, broadcasts)?;
     let [sender, receiver] = [0, 1].map(|node| mesh.node(node));
     let _voice = sender.start_sending(Stream::to(GROUP_V4).count(20_000).rate(200).size(100))?;
     listener.wait_for(1000)?;
