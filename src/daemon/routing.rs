@@ -26,17 +26,8 @@ impl Daemon {
                 } => self.send_control(interface, family, &bytes),
                 Action::SendTo(link, bytes) => self.send_control_to(link, &bytes),
                 Action::Resend(wish) => {
-                    let (packets, bytes) = self.path.resend(host::now(), &wish);
-                    let (flow, to) = (wish.flow, wish.to);
-                    self.router.handle(
-                        host::now(),
-                        Event::Resent {
-                            flow,
-                            to,
-                            packets,
-                            bytes,
-                        },
-                    );
+                    let sent = self.path.resend(host::now(), &wish);
+                    self.router.handle(host::now(), wish.done(sent));
                 }
                 Action::Forward(flow, forwarding) => self.path.forward(flow, forwarding),
                 Action::ForwardGroup(group, forwarding) => {

@@ -3,6 +3,7 @@
 //! Node 0 has no daemon and sends them. Node 1 floods. Node 2 has no daemon and sees what it relays.
 
 use std::net::Ipv6Addr;
+use std::time::Duration;
 
 use netns_testbed::{Mesh, PATIENCE, Result, Topology, require, wait_until};
 
@@ -182,6 +183,22 @@ fn odd_and_malformed_packets(settings: &str) -> Result {
     assert_eq!(total(relay, "data", "malformed")?, malformed.len() as u64);
     wait_log(relay, "dropped malformed data packets")?;
     assert_eq!(relay.log().matches("malformed").count(), 1);
+    Ok(())
+}
+
+/// A neighbour's store outlasts the time after which stamps come round. A node may ask for a packet that
+/// it has had, if a restarted source has used the number again.
+#[test]
+fn a_packet_that_is_sent_again_after_five_seconds_is_still_a_copy() -> Result {
+    require!();
+    let bench = Bench::new("")?;
+    let [resent, repeated] = [1, 2].map(|id| v4(id, &[], &udp(b"same")));
+    assert_eq!(bench.relay(&[resent.clone(), repeated.clone()])?.len(), 2);
+    std::thread::sleep(Duration::from_secs(5));
+    let relay = [2, 0, 0, 1, 0, 2];
+    (bench.input).send(&[&relay[..], &SOURCE_MAC, &[0x08, 0x00], &resent].concat())?;
+    let expected = [one_hop_on(&repeated)];
+    assert_eq!(bench.relay(&[repeated])?, expected);
     Ok(())
 }
 

@@ -42,7 +42,7 @@ static __always_inline const struct sender *sender_of(const struct packet *p)
 /* Nobody else has taken in a unicast frame, so the router says apart what it stands for. */
 static __always_inline struct coverage reach_of(const struct packet *p, const struct sender *sender)
 {
-	return p->headers.eth.h_dest[0] & 1 ? sender->reach : (struct coverage){ .whole = sender->own };
+	return is_unicast(p) ? (struct coverage){ .whole = sender->own } : sender->reach;
 }
 
 __noinline int count_later_copy(const struct packet *p, __u64 hash)

@@ -19,6 +19,10 @@
 #define ROUTE_BITS 16
 /* A copy that comes this long after the first, or half the reach, shows a long queue at its sender. */
 #define LATE_NS (2 * SECOND)
+/* A neighbour sends a packet again from its store for this long, in a unicast frame. It is under the
+ * silence after which a source begins a new count.
+ */
+#define RESENT_NS (LONGEST_REPAIR_NS + 2 * SECOND)
 /* No queue is this long. An entry that is older says nothing, whoever sends the packet. */
 #define OLDEST_NS (300 * SECOND)
 /* After late copies, so many packets from the same sender are taken for copies that the sieve has lost. */
@@ -86,6 +90,11 @@ enum sighting {
 	SEEN_BEYOND_REACH, /* most likely a late copy, though the counter has wrapped since */
 };
 
+static __always_inline bool is_unicast(const struct packet *p)
+{
+	return !(p->headers.eth.h_dest[0] & 1);
+}
+
 static __always_inline __u64 route_of(const struct packet *p)
 {
 	__u64 mac = source_mac(p);
@@ -125,6 +134,8 @@ __noinline int look_up(const struct packet *p, __u64 hash, const struct flow_sta
 			sighting = age < TICKS(LATE_NS + SECOND) && distance < reach / 2 ? SEEN : SEEN_LATE;
 		else if (!state || age > TICKS(OLDEST_NS) || age > tick - TICKS(state->began) + TICKS(SECOND))
 			sighting = UNSEEN;
+		else if (is_unicast(p) && age < TICKS(RESENT_NS + SECOND) && distance < reach)
+			sighting = SEEN;
 		else if (bucket->hash[way] == entry)
 			sighting = REPEATED;
 		else if (manner == TRUSTING_OLD)

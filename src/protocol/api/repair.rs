@@ -5,7 +5,7 @@ use std::ops::AddAssign;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Flow, Link, Time};
+use super::{Event, Flow, Link, Time};
 pub use crate::wire::{Place, Span};
 
 /// A new packet from the mesh that does not follow on from the furthest before it.
@@ -32,6 +32,18 @@ pub struct Resend {
     pub to: Link,
     /// If not, they are broadcast on the link's interface.
     pub is_unicast: bool,
+}
+
+impl Resend {
+    /// What the router is to hear, given how many packets have gone and their lengths in all.
+    pub fn done(&self, (packets, bytes): (u64, u64)) -> Event<'static> {
+        Event::Resent {
+            flow: self.flow,
+            to: self.to,
+            packets,
+            bytes,
+        }
+    }
 }
 
 /// Running totals of packets. A datagram that is missing whole counts as one.

@@ -46,6 +46,8 @@ pub struct Load {
     /// Those and the packets that were lost on their way here, over each of the two times.
     offered: Average,
     offered_lately: Average,
+    /// Repaired packets that are yet to be counted. They were offered when they were lost, and not again.
+    repaired: Duration,
 }
 
 impl Load {
@@ -57,7 +59,9 @@ impl Load {
     /// Packets came that take `airtime` to broadcast once.
     pub fn count(&mut self, now: Time, airtime: Duration) {
         self.counted.add(MEMORY, now, airtime);
-        self.count_offered(now, airtime);
+        let repaired = self.repaired.min(airtime);
+        self.repaired -= repaired;
+        self.count_offered(now, airtime - repaired);
     }
 
     /// Such packets were sent, whether or not they came. A node that collisions starve would otherwise find
@@ -69,14 +73,13 @@ impl Load {
 
     /// Lost packets have come after all, and are about to be counted as if they were new.
     pub fn discount_repaired(&mut self, airtime: Duration) {
-        self.offered.seconds -= airtime.as_secs_f64();
-        self.offered_lately.seconds -= airtime.as_secs_f64();
+        self.repaired += airtime;
     }
 
     /// Like `share`, with the lost packets. It rises quickly and falls slowly.
     fn offered_share(&self, now: Time) -> f64 {
         let lately = self.offered_lately.share(SHORT_MEMORY, now);
-        self.offered.share(MEMORY, now).max(lately).max(0.0)
+        self.offered.share(MEMORY, now).max(lately)
     }
 
     /// The share of time that broadcasting the counted packets once would take.

@@ -199,18 +199,9 @@ impl Net {
                         .push_back((self.now + LATENCY, node, Some(to), bytes));
                 }
                 Action::Resend(wish) => {
-                    let (flow, to) = (wish.flow, wish.to);
-                    let (packets, bytes) =
-                        self.with_path(node, flow, |path, outside| path.resend(&wish, outside));
-                    self.tell(
-                        node,
-                        Event::Resent {
-                            flow,
-                            to,
-                            packets,
-                            bytes,
-                        },
-                    );
+                    let sent = self
+                        .with_path(node, wish.flow, |path, outside| path.resend(&wish, outside));
+                    self.tell(node, wish.done(sent));
                 }
                 Action::Forward(flow, rule) => self.with_path(node, flow, |path, outside| {
                     path.forward(flow, rule, outside)

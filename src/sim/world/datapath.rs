@@ -153,19 +153,10 @@ impl World<'_> {
     }
 
     pub(super) fn resend(&mut self, node: NodeId, wish: &Resend) {
-        let (flow, to) = (wish.flow, wish.to);
-        if let Some(&index) = self.traffic.flow_index.get(&flow) {
-            let (packets, bytes) =
+        if let Some(&index) = self.traffic.flow_index.get(&wish.flow) {
+            let sent =
                 self.with_model(node, index, |model, _, outside| model.resend(wish, outside));
-            self.tell(
-                node,
-                Event::Resent {
-                    flow,
-                    to,
-                    packets,
-                    bytes,
-                },
-            );
+            self.tell(node, wish.done(sent));
         }
     }
 

@@ -139,7 +139,7 @@ impl Teller {
             }
         } else if now < last_call {
             return self.looks.set(flow, last_call);
-        } else if told.times == 0 || told.at < last_call {
+        } else if told.at < last_call {
             came + LAST_BY
         } else {
             return;
