@@ -46,8 +46,6 @@ impl Inputs {
 #[derive(Default)]
 pub struct Schedule {
     tick: Time,
-    /// Only while there are flows.
-    pub sample: Option<Time>,
     interfaces: Option<Time>,
 }
 
@@ -105,7 +103,7 @@ impl Daemon {
             self.next_lan_deadline(),
             self.diagnostics.next_deadline(),
             self.sensing.next_report(),
-            self.schedule.sample,
+            self.sampling.due,
             self.schedule.interfaces,
         ];
         (deadlines.into_iter().flatten()).fold(self.schedule.tick, Time::min)
@@ -121,7 +119,7 @@ impl Daemon {
             self.follow_interfaces_and_warn();
         }
         // Counters come before the router's timers, which judge flows by them.
-        if due(self.schedule.sample) {
+        if due(self.sampling.due) {
             self.sample(now);
         }
         self.run_sensing(now);
@@ -129,6 +127,9 @@ impl Daemon {
         self.run_lans(now);
         self.update_listeners();
         if due(self.router.next_deadline()) {
+            if self.sampling.due.is_none() && self.path.has_flows() {
+                self.tell_broadcasts();
+            }
             self.tell_router(Event::Timer);
         }
         self.path.release(host::now());
@@ -138,7 +139,7 @@ impl Daemon {
         self.schedule.tick = now + TICK;
         self.path.tick(now);
         if self.path.has_flows() {
-            self.schedule.sample.get_or_insert(now);
+            self.sampling.due.get_or_insert(now);
         }
         notify(&[NotifyState::Watchdog]);
         // A join may pass unseen behind a firewall, and an IGMPv2 or MLDv1 host may leave without a word.

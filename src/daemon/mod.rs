@@ -15,6 +15,7 @@ mod reload;
 pub mod report;
 mod routed_groups;
 mod routing;
+mod sampling;
 mod sensing;
 pub mod why;
 
@@ -34,6 +35,7 @@ use self::listeners::Memberships;
 use self::log::Log;
 use self::metrics::MetricsSocket;
 use self::report::DaemonCounters;
+use self::sampling::Sampling;
 use self::sensing::Sensing;
 use crate::config::{Config, FileError};
 use crate::dataplane::{self, DataPath};
@@ -81,6 +83,7 @@ struct Daemon {
     interfaces: BTreeMap<InterfaceId, Interface>,
     memberships: Memberships,
     sensing: Sensing,
+    sampling: Sampling,
     schedule: Schedule,
     counters: DaemonCounters,
     log: Log,
@@ -126,6 +129,7 @@ impl Daemon {
             flow_capacity: config.router.limits.flows,
             interfaces: BTreeMap::new(),
             memberships: Memberships::default(),
+            sampling: Sampling::default(),
             schedule: Schedule::default(),
             counters: DaemonCounters::default(),
             started: now,

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use super::Daemon;
 use crate::dataplane::News;
 use crate::host::{self, Mac, datagram};
-use crate::protocol::{Action, Event, Family, InterfaceId, Link, Notice, Time};
+use crate::protocol::{Action, Event, Family, InterfaceId, Link, Notice};
 
 /// Datagrams read from one socket before everything else has its turn.
 const BATCH: usize = 64;
@@ -141,28 +141,13 @@ impl Daemon {
                 }
                 News::NewFlow(flow) => {
                     self.path.adopt(now, flow);
-                    let soon = now + self.router.sample_interval();
-                    self.schedule.sample.get_or_insert(soon);
+                    self.sample_soon(now);
                 }
+                News::Stir => self.sample_soon(now),
                 _ => {}
             }
         }
         more
-    }
-
-    pub(super) fn sample(&mut self, now: Time) {
-        let since = self.sensing.last_report();
-        for (flow, counters) in self.path.sample(now) {
-            for hop in counters.hops.iter().filter(|hop| hop.last_copy > since) {
-                self.note_heard(hop.link);
-            }
-            self.tell_router(Event::Counters(flow, &counters));
-        }
-        for (id, family, totals) in self.path.take_broadcasts() {
-            self.tell_router(Event::Broadcasts(id, family, totals));
-        }
-        let next = now + self.router.sample_interval();
-        self.schedule.sample = self.path.has_flows().then_some(next);
     }
 
     fn log_notice(&self, notice: &Notice) {

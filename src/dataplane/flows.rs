@@ -70,6 +70,12 @@ impl DataPath {
         self.flows.values().any(|tracked| tracked.state.is_some())
     }
 
+    /// Has the program tell of the next packet, so that no `sample` is needed until then.
+    pub fn doze(&mut self) {
+        let result = self.program.dozing.set(0, 1, 0);
+        self.check(result);
+    }
+
     /// Reads every flow's counters, and returns those that have moved.
     pub fn sample(&mut self, now: Time) -> Vec<(Flow, FlowCounters)> {
         let live = self.flows.iter().filter(|(_, t)| t.state.is_some());

@@ -46,6 +46,7 @@ pub struct Program {
     pub link_frames: HashMap<MapData, abi::SenderKey, abi::LinkFrames>,
     pub waiters: HashMap<MapData, u32, abi::Waiter>,
     pub store: Store,
+    pub dozing: Array<MapData, u32>,
     counters: PerCpuArray<MapData, u64>,
 }
 
@@ -80,6 +81,7 @@ impl Program {
             link_frames: take(&mut object, "link_frames")?,
             waiters: take(&mut object, "waiters")?,
             store: Store::map(object.take_map("store"))?,
+            dozing: take(&mut object, "dozing")?,
             counters: take(&mut object, "counters")?,
             _object: object,
         };

@@ -28,6 +28,8 @@ const DEPARTURE_MARGIN: Duration = Duration::from_millis(500);
 pub enum News {
     /// A packet of a flow that it did not know. Answer with `adopt`.
     NewFlow(Flow),
+    /// A packet of a known flow, after `doze`.
+    Stir,
     /// A flow enters the mesh here, and the router has no `Forwarding` for it.
     FlowStarted(Flow),
     /// A packet has come out of turn.
@@ -63,6 +65,7 @@ impl DataPath {
             let (id, mac) = (InterfaceId(record.interface), abi::narrow(record.mac));
             news.extend(match record.kind {
                 abi::RECORD_FLOW => Some(News::NewFlow(record.flow.into())),
+                abi::RECORD_STIR => Some(News::Stir),
                 abi::RECORD_HELD => self.hold(now, Held { record, packet }),
                 abi::RECORD_DIVERTED => {
                     let marks = abi::MARK | abi::MARK_FITTED | u32::from(record.marks);

@@ -34,18 +34,19 @@ pub enum Relay {
     MroutePaced,
     /// What it does by default where multicast routing is missing or taken.
     TcPaced,
-    /// The floor of the next two: the ends run the default variant, and the listener hears the source.
+    /// The floor of the next: the ends run the default variant, and the listener hears the source.
     Ends,
     /// The default variant on all three nodes. The relay is the only way, and so sure to send.
     Backbone,
-    /// The same on a tree.
+    /// The same two on a tree.
+    TreeEnds,
     Tree,
     /// A fourth node might relay, so each packet waits for a second look. The work of the ends counts too.
     BackboneWaiting,
 }
 
 impl Relay {
-    pub const ALL: [Relay; 15] = [
+    pub const ALL: [Relay; 16] = [
         Relay::None,
         Relay::Tc,
         Relay::Mroute,
@@ -59,6 +60,7 @@ impl Relay {
         Relay::TcPaced,
         Relay::Ends,
         Relay::Backbone,
+        Relay::TreeEnds,
         Relay::Tree,
         Relay::BackboneWaiting,
     ];
@@ -78,6 +80,7 @@ impl Relay {
             Relay::TcPaced => "tc-paced",
             Relay::Ends => "ends",
             Relay::Backbone => "backbone",
+            Relay::TreeEnds => "tree-ends",
             Relay::Tree => "tree",
             Relay::BackboneWaiting => "backbone-waiting",
         }
@@ -93,10 +96,13 @@ impl Relay {
     }
 
     pub fn is_ours(self) -> bool {
-        self.forwarder().is_some() || self == Relay::TcEverywhere || self.is_adaptive()
+        self.forwarder().is_some()
+            || self == Relay::TcEverywhere
+            || self.is_on_backbone()
+            || self.floor() == Relay::TreeEnds
     }
 
-    pub fn is_adaptive(self) -> bool {
+    pub fn is_on_backbone(self) -> bool {
         self.floor() == Relay::Ends || self == Relay::BackboneWaiting
     }
 
@@ -110,7 +116,8 @@ impl Relay {
             Relay::NonePaced | Relay::MroutePaced | Relay::TcPaced | Relay::BackboneWaiting => {
                 Relay::NonePaced
             }
-            Relay::Ends | Relay::Backbone | Relay::Tree => Relay::Ends,
+            Relay::Ends | Relay::Backbone => Relay::Ends,
+            Relay::TreeEnds | Relay::Tree => Relay::TreeEnds,
             _ => Relay::None,
         }
     }
@@ -178,14 +185,18 @@ impl Relay {
                 mesh.configure(&format!("variant = 'odmrp'\nforwarder = 'tc'\n{UNPACED}"))?;
                 mesh.start_all()?;
             }
-            Relay::Ends | Relay::Backbone | Relay::Tree | Relay::BackboneWaiting => {
+            Relay::Ends
+            | Relay::Backbone
+            | Relay::TreeEnds
+            | Relay::Tree
+            | Relay::BackboneWaiting => {
                 mesh.configure(&format!("forwarder = 'tc'\n{BOUNDLESS}"))?;
                 // A packet that the source paces leaves in an interrupt, for which no thread is charged.
                 mesh.node(0).configure(UNPACED)?;
-                if self == Relay::Tree {
+                if self.floor() == Relay::TreeEnds {
                     mesh.configure(&format!("{UNPACED}\nadaptive.backbone = false"))?;
                 }
-                let is_used = |node: &Node| self != Relay::Ends || node.number() != 1;
+                let is_used = |node: &Node| !self.is_floor() || node.number() != 1;
                 (mesh.nodes().filter(is_used)).try_for_each(|node| node.start())?;
             }
             Relay::Nrlsmf | Relay::NrlsmfPinned => {

@@ -16,7 +16,7 @@ use crate::{Error, Mesh, PATIENCE, Result, Topology};
 /// The sender sleeps at least this long after each burst of a paced relay and its floor. It outlasts the
 /// default `data-jitter` of 10 ms, so that both wake once for each burst.
 const PACED_PAUSE: Duration = Duration::from_millis(12);
-/// The same for the default variant. The frames' preambles alone would otherwise earn the flow a tree.
+/// The same on the backbone. The frames' preambles alone would otherwise earn the flow a tree.
 const BACKBONE_PAUSE: Duration = Duration::from_millis(24);
 /// A packet that takes longer is lost.
 const LOST_AFTER: Duration = Duration::from_millis(250);
@@ -55,12 +55,12 @@ pub struct Rig {
 impl Rig {
     pub fn build(bench: &Bench, relay: Relay) -> Result<Rig> {
         let mesh = bench.mesh(match relay {
-            Relay::Ends => Topology::new(3, [(0, 2)]),
+            Relay::Ends | Relay::TreeEnds => Topology::new(3, [(0, 2)]),
             Relay::BackboneWaiting => Topology::new(4, [(0, 1), (1, 2), (0, 3), (1, 3), (2, 3)]),
             _ => Topology::line(3),
         })?;
         match relay {
-            Relay::None | Relay::NonePaced | Relay::Ends => wire(&mesh, 0, 2)?,
+            _ if relay.is_floor() => wire(&mesh, 0, 2)?,
             _ => wire(&mesh, 0, 1).and_then(|()| wire(&mesh, 1, 2))?,
         }
         // A relay in user space would pass on checksums that veth has left unfinished.
@@ -74,7 +74,7 @@ impl Rig {
         Ok(Rig {
             relay,
             pause: match relay {
-                relay if relay.is_adaptive() => bench.pause.max(BACKBONE_PAUSE),
+                relay if relay.is_on_backbone() => bench.pause.max(BACKBONE_PAUSE),
                 relay if relay.is_paced() => bench.pause.max(PACED_PAUSE),
                 _ => bench.pause,
             },

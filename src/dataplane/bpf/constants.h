@@ -79,6 +79,7 @@ enum record_kind {
 	RECORD_CLAIM = 6,
 	RECORD_NEWCOMER = 7,
 	RECORD_SURPRISE = 8,
+	RECORD_STIR = 9,
 };
 
 enum counter {

@@ -302,6 +302,8 @@ MAP(senders, HASH, struct sender_key, struct sender, FAMILIES * MAX_SENDERS, BPF
 MAP(link_frames, HASH, struct sender_key, struct link_frames, MAX_NEIGHBORS, BPF_F_NO_PREALLOC);
 MAP(waiters, HASH, __u32, struct waiter, MAX_WAITING, 0);
 MAP(counters, PERCPU_ARRAY, __u32, __u64, COUNTERS, 0);
+/* Set while the daemon has stopped reading the flows' counters, until it has been told that one has moved. */
+MAP(dozing, ARRAY, __u32, __u32, 1, 0);
 /* All zeros, for new entries that are too large for the stack. */
 MAP(blank, ARRAY, __u32, struct flow_state, 1, 0);
 

@@ -108,9 +108,14 @@ __noinline int notify(const struct packet *p, __u32 kind)
 	return false;
 }
 
-/* If the ring is full, the flow's next packet tries again. */
-static __always_inline void announce(const struct packet *p, struct flow_state *state)
+/* Tells of a new flow, or wakes a dozing daemon. If the ring is full, the next packet tries again. */
+__noinline int announce(const struct packet *p, struct flow_state *state)
 {
-	if (!state->announced)
+	__u32 zero = 0, *is_dozing = bpf_map_lookup_elem(&dozing, &zero);
+
+	if (state && !state->announced)
 		state->announced = notify(p, RECORD_FLOW);
+	else if (is_dozing && *is_dozing)
+		*is_dozing = !notify(p, RECORD_STIR);
+	return 0;
 }
