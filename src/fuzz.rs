@@ -142,6 +142,11 @@ pub fn scenario(bytes: &[u8]) {
     }
 }
 
+/// A history file whose digest is right, with all that is made of it.
+pub fn history(bytes: &[u8]) {
+    crate::history::hostile::body(bytes);
+}
+
 /// A table of links.
 pub fn links(bytes: &[u8]) {
     match LinkTable::parse(bytes) {

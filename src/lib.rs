@@ -12,6 +12,8 @@ mod diagnostics;
 mod doctor;
 #[cfg(fuzzing)]
 pub mod fuzz;
+#[deny(clippy::disallowed_methods, clippy::disallowed_types)]
+mod history;
 mod host;
 mod html;
 #[cfg(test)]

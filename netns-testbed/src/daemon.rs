@@ -163,6 +163,7 @@ impl Node<'_> {
             // A service manager above the testbed is not the daemons' manager.
             .env_remove("NOTIFY_SOCKET")
             .env_remove("JOURNAL_STREAM")
+            .env_remove("STATE_DIRECTORY")
             .stdin(Stdio::null())
             .stdout(log.try_clone()?)
             .stderr(log)

@@ -1,10 +1,9 @@
 //! `odmrpd map`.
 
-use std::fs;
 use std::net::IpAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use super::ask::{Socket, group, print};
+use super::ask::{Socket, group, print, write};
 use super::map_rows::{LINK_HEADINGS, NODE_HEADINGS, link_row, node_row, summary};
 use super::{Outcome, map_page, map_table};
 use crate::daemon::control::Request;
@@ -67,8 +66,4 @@ pub fn run(
         ]
         .join("\n"),
     })
-}
-
-fn write(file: &Path, text: &str) -> Result<(), String> {
-    fs::write(file, text).map_err(|error| format!("cannot write {file:?}: {error}"))
 }

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use super::map_layout::{Point, lay_out};
 use super::map_rows::{LINK_HEADINGS, NODE_HEADINGS, link_row, node_row, summary};
 use crate::diagnostics::map::{Map, Node, Role};
-use crate::html::escape;
+use crate::html::{escape, table};
 
 // In the drawing's pixels.
 const WIDTH: f64 = 1100.0;
@@ -44,7 +44,7 @@ pub fn render(map: &Map, chosen: Option<IpAddr>) -> String {
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
 <title>The mesh from {own}</title>
 <style>
-{style}{rules}</style>
+{page}{style}{rules}</style>
 <h1>The mesh from {own}</h1>
 <p>{summary}</p>
 {invitation}{buttons}
@@ -56,6 +56,7 @@ pub fn render(map: &Map, chosen: Option<IpAddr>) -> String {
 </html>
 "#,
         own = escape(&map.router_id),
+        page = include_str!("page.css"),
         style = include_str!("map_page.css"),
         rules = String::from_iter(rules),
         summary = summary(map),
@@ -257,16 +258,4 @@ fn tip<const N: usize>(headings: [&str; N], row: [String; N]) -> String {
         .zip(row)
         .map(|(heading, cell)| format!("{}: {cell}\n", heading.to_lowercase()));
     format!("<title>{}</title>", escape(&String::from_iter(lines)))
-}
-
-fn table<const N: usize>(headings: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
-    let cells = |row: [String; N]| {
-        row.map(|cell| format!("<td>{}</td>", escape(&cell)))
-            .concat()
-    };
-    let rows = String::from_iter(rows.map(|row| format!("<tr>{}</tr>\n", cells(row))));
-    let headings = headings
-        .map(|heading| format!("<th>{heading}</th>"))
-        .concat();
-    format!("<table>\n<tr>{headings}</tr>\n{rows}</table>")
 }

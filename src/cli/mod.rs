@@ -4,12 +4,15 @@ mod ask;
 mod cells;
 mod doctor;
 mod generate;
+mod history;
+pub mod history_page;
 mod keygen;
 mod map;
 mod map_layout;
 pub mod map_page;
 mod map_rows;
 pub mod map_table;
+mod moment;
 mod run;
 mod show;
 #[cfg(feature = "sim")]
@@ -45,6 +48,8 @@ enum Command {
     Watch(watch::Args),
     /// Say where a group's flows stand on this node, and what stops them
     Why(ask::WhyArgs),
+    /// Tell what has happened on this node in the last day, worst first
+    History(history::Args),
     /// Ask the mesh for each source's path to this node, and where its packets stop
     Trace(trace::Args),
     /// Ask the mesh for all its nodes and links
@@ -76,6 +81,7 @@ fn dispatch(command: Command) -> Outcome {
         Command::Show(args) => show::run(args),
         Command::Watch(args) => watch::run(args),
         Command::Why(args) => ask::why(args),
+        Command::History(args) => history::run(args),
         Command::Trace(args) => trace::run(args),
         Command::Map(args) => map::run(args),
         Command::Reload(socket) => ask::reload(socket),

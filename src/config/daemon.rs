@@ -53,6 +53,7 @@ pub struct Config {
 pub struct DaemonKeys {
     pub forwarder: ForwarderChoice,
     pub control_socket: PathBuf,
+    pub history_file: Option<PathBuf>,
     pub multicast_route: bool,
     pub routed_groups: Vec<GroupRange>,
     pub log_level: LogLevel,
@@ -68,6 +69,7 @@ pub struct DaemonKeys {
 const OWN_KEYS: &[&str] = &[
     "forwarder",
     "control-socket",
+    "history-file",
     "multicast-route",
     "routed-groups",
     "log-level",
@@ -84,6 +86,7 @@ impl Default for DaemonKeys {
         Self {
             forwarder: ForwarderChoice::Auto,
             control_socket: DEFAULT_SOCKET.into(),
+            history_file: None,
             multicast_route: true,
             routed_groups: GroupRange::EVERY_GROUP.into(),
             log_level: LogLevel::Info,
@@ -172,6 +175,7 @@ impl Config {
     pub fn parse(document: &Document) -> Result<Self, FileError> {
         let (mut daemon, router): (DaemonKeys, _) = document.parse_with_router(OWN_KEYS)?;
         daemon.control_socket = document.beside(&daemon.control_socket);
+        daemon.history_file = (daemon.history_file.take()).map(|file| document.beside(&file));
         let readings = &mut daemon.readings;
         readings.power_supply = document.beside(&readings.power_supply);
         readings.file = readings.file.take().map(|file| document.beside(&file));

@@ -5,9 +5,11 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::report::Finding;
-use super::{Daemon, why};
+use super::{Daemon, recollection, why};
 use crate::dataplane::{FlowView, Ignored, Origin};
-use crate::diagnostics::account::{self, Account, Count, Fault, Neighbor, Profile};
+use crate::diagnostics::account::{self, Account, Count, Fault, Health, Neighbor, Profile};
+use crate::history::Window;
+use crate::host::calendar;
 use crate::protocol::{
     Flow, Gate, InterfaceId, Link, NeighborView, RepairCounts, Snapshot, Time, percent,
 };
@@ -24,31 +26,54 @@ const MAX_FAULTS: usize = 4;
 pub type Baseline = BTreeMap<Flow, FlowView>;
 
 /// A machine in range, with the links on which it is heard.
-struct Machine {
-    entry: Neighbor,
+pub struct Machine {
+    pub entry: Neighbor,
     links: Vec<Link>,
 }
 
 impl Daemon {
     pub(super) fn baseline(&self, topic: Topic) -> Baseline {
-        let Topic::Trace { group, source } = topic else {
+        let Topic::Trace {
+            group,
+            source,
+            ago: None,
+        } = topic
+        else {
             return Baseline::new();
         };
         let is_asked_for =
             |flow: &Flow| flow.group == group && source.is_none_or(|one| one == flow.source);
         let flows = self.path.flows().filter(is_asked_for);
         let snapshot = self.router.snapshot(crate::host::now());
-        // Copies that had to be asked for would hide what their link loses.
-        let unasked = |flow| {
-            let mut view = self.path.view(flow);
-            for (link, counts) in snapshot.repairs_of(flow) {
-                for hop in view.counters.hops.iter_mut().filter(|hop| hop.link == link) {
-                    hop.copies = hop.copies.saturating_sub(counts.repaired);
-                }
+        flows
+            .map(|flow| (flow, self.unasked_view(flow, &snapshot)))
+            .collect()
+    }
+
+    /// Copies that had to be asked for would hide what their link loses, and are left out.
+    pub(super) fn unasked_view(&self, flow: Flow, snapshot: &Snapshot) -> FlowView {
+        let mut view = self.path.view(flow);
+        for (link, counts) in snapshot.repairs_of(flow) {
+            for hop in view.counters.hops.iter_mut().filter(|hop| hop.link == link) {
+                hop.copies = hop.copies.saturating_sub(counts.repaired);
             }
-            (flow, view)
-        };
-        flows.map(unasked).collect()
+        }
+        view
+    }
+
+    pub(super) fn node_name(&self) -> String {
+        (self.config.daemon.survey.name.clone()).unwrap_or_else(host_name)
+    }
+
+    fn health(&self, flow: Flow) -> Option<Health> {
+        let recorder = &self.history.recorder;
+        let (shares, loss) = (recorder.shares(flow)?, recorder.loss(flow));
+        Some(Health {
+            missing: Health::parts(shares.missing),
+            dropped: Health::parts(shares.dropped),
+            suffers: loss.map(|loss| percent(loss.share)),
+            cause: recorder.suspect(flow).map(|blame| blame.cause),
+        })
     }
 
     pub(super) fn account(
@@ -71,28 +96,41 @@ impl Daemon {
             let repairs =
                 (snapshot.repairs.contains_key(flow)).then_some((counts.repaired, counts.given_up));
             let account = flow_account(now, flow.source, before.get(flow), view, &machines)?;
-            Some(account::Flow { repairs, ..account })
+            Some(account::Flow {
+                repairs,
+                health: self.health(*flow),
+                ..account
+            })
         }));
         // If the list is cut, no other node could tell of these.
         flows.sort_by_key(|flow| !flow.starts_here);
-        Account {
+        let mut account = Account {
             addresses,
-            name: self
-                .config
-                .daemon
-                .survey
-                .name
-                .clone()
-                .unwrap_or_else(host_name),
+            name: self.node_name(),
             neighbors: machines.into_iter().map(|machine| machine.entry).collect(),
             is_cut: false,
             profile: (topic == Topic::Map).then(|| self.profile(&snapshot)),
             faults: match topic {
-                Topic::Map => Vec::new(),
-                Topic::Trace { group, source } => self.faults(survey, group, source),
+                Topic::Trace {
+                    group,
+                    source,
+                    ago: None,
+                } => self.faults(survey, group, source),
+                _ => Vec::new(),
             },
             flows,
+            recalled_s: None,
+        };
+        if let Topic::Trace {
+            group,
+            source,
+            ago: Some(ago),
+        } = topic
+        {
+            let window = Window::around(calendar::date() - i64::from(ago));
+            recollection::recall(&self.history.record, window, group, source, &mut account);
         }
+        account
     }
 
     /// Those that passed the question on, and those that only the router knows.
@@ -126,7 +164,7 @@ impl Daemon {
         machines
     }
 
-    fn machine(&self, heard_on: &[Link], views: &[&NeighborView]) -> Option<Machine> {
+    pub(super) fn machine(&self, heard_on: &[Link], views: &[&NeighborView]) -> Option<Machine> {
         let links = Vec::from_iter(
             heard_on
                 .iter()
@@ -185,6 +223,8 @@ impl Daemon {
     fn faults(&self, survey: u32, group: IpAddr, source: Option<IpAddr>) -> Vec<Fault> {
         let has_asked = self.inquiries.is_own(survey);
         let matters = |one: &Finding| match one.source {
+            // The flow's health tells of that, and the trace can name the hop.
+            _ if one.code == "loss" => false,
             Some(about) => source.is_none_or(|source| source == about),
             None => has_asked || !["no-listener", "no-sender"].contains(&&*one.code),
         };
@@ -256,6 +296,7 @@ fn flow_account(
     Some(account::Flow {
         source,
         repairs: None,
+        health: None,
         starts_here: view.counters.enters_here || is_kept_out,
         received: count(&|view| view.counters.packets),
         sent: count(&|view| {

@@ -18,6 +18,7 @@ use tokio::net::UnixListener;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use super::{Daemon, Error, metrics, why};
+use crate::history::Window;
 use crate::wire::diagnostic::Topic;
 
 const MAX_CONNECTIONS: usize = 16;
@@ -38,6 +39,14 @@ pub enum Request {
         group: IpAddr,
         source: Option<IpAddr>,
     },
+    /// A trace of the minute whose middle was so many seconds ago.
+    TraceAt {
+        group: IpAddr,
+        source: Option<IpAddr>,
+        ago: u32,
+    },
+    /// The answer is the bytes of a history file with just that part.
+    History(Window),
     Reload,
     #[serde(skip)]
     Metrics,
@@ -146,13 +155,38 @@ impl Daemon {
             Request::Why(group) => encode(Ok(why::explain(&self.situation(group)))),
             Request::Map => return self.inquire(Topic::Map, reply),
             Request::Trace { group, source } => {
-                return self.inquire(Topic::Trace { group, source }, reply);
+                return self.inquire(
+                    Topic::Trace {
+                        group,
+                        source,
+                        ago: None,
+                    },
+                    reply,
+                );
+            }
+            Request::TraceAt { group, source, ago } => {
+                return self.inquire(
+                    Topic::Trace {
+                        group,
+                        source,
+                        ago: Some(ago),
+                    },
+                    reply,
+                );
+            }
+            Request::History(window) => {
+                self.history.second();
+                encode(Ok(self.history.record.excerpt(window).write()))
             }
             Request::Reload => encode(
                 self.reload()
                     .map_err(|e| format!("keeping the old settings: {e}")),
             ),
-            Request::Metrics => metrics::render(&self.status(), &self.neighbors(), &self.flows()),
+            Request::Metrics => {
+                let wanted = self.memberships.wanted.keys().copied();
+                let groups = self.history.recorder.groups.list(wanted);
+                metrics::render(&self.status(), &self.neighbors(), &self.flows(), &groups)
+            }
         };
         // The client may have given up.
         let _ = reply.send(answer);

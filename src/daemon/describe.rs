@@ -113,6 +113,7 @@ impl Daemon {
             can_send: (self.endpoints()).any(|(_, _, e)| e.lan.is_none() && same_family(e.address)),
             hellos: !self.config.router.hello_interval.is_zero(),
             auth: report::Auth::of(self.router.keys()),
+            is_overloaded: self.history.recorder.is_overloaded(),
             table_full: self.path.is_full(),
             clashes: (self.diagnostics.clashes.addresses(now))
                 .filter(|&one| same_family(one))
@@ -302,6 +303,9 @@ impl Daemon {
             heard_from: hops.collect(),
             repairs: repairs.iter().map(|hop| hop.repairs).sum(),
             repairs_by_hop: repairs,
+            missing: view.missing,
+            repaired_lately: (self.history.recorder.shares(flow)).map(|shares| shares.repaired),
+            suffers: self.history.recorder.loss(flow),
         }
     }
 }

@@ -10,6 +10,7 @@ use super::Daemon;
 use super::account::Baseline;
 use super::control::encode;
 use super::why;
+use crate::diagnostics::account::Account;
 use crate::diagnostics::map::Map;
 use crate::diagnostics::topology::Topology;
 use crate::diagnostics::trace::Trace;
@@ -115,7 +116,10 @@ impl Daemon {
                 let account = self.account(now, survey, topic, &baseline);
                 self.diagnostics.answer(now, survey, account);
             }
-            Task::Finish(survey, topic, accounts) => {
+            Task::Finish(survey, topic, mut accounts) => {
+                if matches!(topic, Topic::Trace { ago: Some(_), .. }) {
+                    accounts.values_mut().for_each(Account::keep_to_the_past);
+                }
                 let topology = Topology::new(self.diagnostics.token(), &accounts);
                 let answer = match topic {
                     Topic::Map => encode(Ok(Map::new(&topology))),

@@ -146,5 +146,6 @@ impl Daemon {
         self.read_memberships();
         self.warn_of_faults(now);
         self.look_for_rivals(now);
+        self.keep_history(now);
     }
 }

@@ -21,7 +21,7 @@ pub struct Log {
     level: reload::Handle<LevelFilter, Registry>,
     faults: BTreeMap<&'static str, Throttle>,
     /// As they stood at the last look.
-    counters: DataCounters,
+    pub counters: DataCounters,
 }
 
 impl Log {

@@ -6,11 +6,14 @@ mod describe;
 mod diagnose;
 mod event_loop;
 mod gateway;
+mod history;
+pub mod history_file;
 mod interfaces;
 mod lan;
 mod listeners;
 mod log;
 mod metrics;
+mod recollection;
 mod reload;
 pub mod report;
 mod routed_groups;
@@ -30,6 +33,7 @@ use std::path::PathBuf;
 use self::control::ControlSocket;
 use self::diagnose::Inquiries;
 use self::event_loop::{Inputs, Schedule};
+use self::history::History;
 use self::interfaces::Interface;
 use self::listeners::Memberships;
 use self::log::Log;
@@ -40,6 +44,7 @@ use self::sensing::Sensing;
 use crate::config::{Config, FileError};
 use crate::dataplane::{self, DataPath};
 use crate::diagnostics::Diagnostics;
+use crate::history::period::Happening;
 use crate::host::{self, Netlink, privileges};
 use crate::protocol::{InterfaceId, Router, Time};
 
@@ -87,6 +92,7 @@ struct Daemon {
     schedule: Schedule,
     counters: DaemonCounters,
     log: Log,
+    history: History,
     metrics: Option<MetricsSocket>,
     /// Last, so that it goes only once the kernel is as it was found.
     control: ControlSocket,
@@ -106,7 +112,9 @@ pub fn run(config: Config, file: Option<PathBuf>) -> Result<(), Error> {
         let inputs = Inputs::open()?;
         let mut daemon = Daemon::open(config, file)?;
         daemon.start()?;
+        daemon.history.note(Happening::Started);
         daemon.serve(inputs).await;
+        daemon.history.close();
         Ok(())
     })
 }
@@ -122,6 +130,7 @@ impl Daemon {
             metrics: MetricsSocket::open(keys)?,
             path: DataPath::open(keys.forwarder, &config.router)?,
             sensing: Sensing::start(keys)?,
+            history: History::open(keys, now),
             router,
             diagnostics: Diagnostics::new(rand::random()),
             inquiries: Inquiries::default(),

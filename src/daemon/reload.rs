@@ -7,6 +7,7 @@ use super::metrics::MetricsSocket;
 use super::sensing::Sensing;
 use super::{Daemon, Error, notify};
 use crate::config::{Config, ForwarderChoice};
+use crate::history::period::Happening;
 use crate::host;
 
 impl Daemon {
@@ -20,10 +21,12 @@ impl Daemon {
         match &result {
             Ok(()) => {
                 self.counters.reloads += 1;
+                self.history.note(Happening::Reloaded);
                 tracing::info!(variant = self.config.router.variant.name(), "reloaded");
             }
             Err(error) => {
                 self.counters.reloads_refused += 1;
+                self.history.note(Happening::ReloadRefused);
                 tracing::error!("keeping the old settings: {error}");
             }
         }
@@ -37,6 +40,9 @@ impl Daemon {
         }
         if config.router.limits.flows > self.flow_capacity {
             return Err(Error::NeedsRestart("raising `limits.flows`"));
+        }
+        if config.daemon.history_file != self.config.daemon.history_file {
+            return Err(Error::NeedsRestart("a change of `history-file`"));
         }
         let keyring = config.daemon.keyring()?;
         self.reopen(&config)?;

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::{ForwarderChoice, Position, Role};
 use crate::dataplane::{DataCounters, Ignored, Origin};
+use crate::history::Loss;
 use crate::protocol::{Keyring, Reason, RepairCounts, Statistics, Variant, Way, named_enum};
 
 macro_rules! reports {
@@ -178,6 +179,10 @@ reports! {
         repairs: RepairCounts,
         #[serde(default)]
         repairs_by_hop: Vec<HopRepairs>,
+        #[serde(default)]
+        missing: u64,
+        repaired_lately: Option<f64>,
+        suffers: Option<Loss>,
     }
     struct HopRepairs {
         address: IpAddr,

@@ -117,6 +117,10 @@ pub struct FlowView {
     pub forwarded: u64,
     pub last_forwarded: Time,
     pub duplicates: u64,
+    /// Datagrams that their stamps show to have been sent, and that have not come.
+    pub missing: u64,
+    /// The counts in the stamps of the first that came, and of the one after the furthest.
+    pub numbers: Option<[u16; 2]>,
     pub ttl_expired: u64,
     pub rate_capped: u64,
     pub last_capped: Time,
@@ -231,6 +235,8 @@ impl DataPath {
             forwarded: state.forwarded + tracked.released_packets,
             last_forwarded: tracked.last_forwarded,
             duplicates: state.duplicates,
+            missing: state.missing.into(),
+            numbers: (state.has_counts != 0).then_some([state.first_count, state.next_count]),
             ttl_expired: state.ttl_expired,
             rate_capped: state.capped,
             last_capped: Time(state.last_capped),

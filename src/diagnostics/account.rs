@@ -7,6 +7,7 @@ use std::net::IpAddr;
 
 use minicbor::{Decode, Encode};
 
+use crate::history::Cause;
 use crate::wire::diagnostic::{Piece, Token};
 
 const MAX_OCTETS: usize = Piece::MAX_COUNT * Piece::MAX_OCTETS;
@@ -34,6 +35,10 @@ pub struct Account {
     pub flows: Vec<Flow>,
     #[n(6)]
     pub faults: Vec<Fault>,
+    /// For a trace of the past: the seconds that the node's record has of it. A release that keeps no
+    /// history leaves this out, and tells of the present.
+    #[n(7)]
+    pub recalled_s: Option<u32>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
@@ -89,6 +94,8 @@ impl Neighbor {
     pub const IS_OLDER: u8 = 4;
     /// Too few frames were counted for the losses to be trusted.
     pub const IS_UNSURE: u8 = 8;
+    /// It was in reach at the time that a trace asks about.
+    pub const WAS_THERE: u8 = 16;
 
     pub fn has(&self, flag: u8) -> bool {
         self.flags & flag != 0
@@ -117,6 +124,35 @@ pub struct Flow {
     /// The packets that were repaired here, and those that were given up. `None` without repair.
     #[n(7)]
     pub repairs: Option<(u64, u64)>,
+    #[n(8)]
+    pub health: Option<Health>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Health {
+    /// These two are in parts of `Health::WHOLE` of its packets.
+    #[n(0)]
+    pub missing: u16,
+    #[n(1)]
+    pub dropped: u16,
+    /// The percentage that it lacks, if it suffers here.
+    #[n(2)]
+    pub suffers: Option<u8>,
+    /// What the node would blame for a loss. `None` for a cause of a later release.
+    #[n(3)]
+    pub cause: Option<Cause>,
+}
+
+impl Health {
+    const WHOLE: f64 = 10_000.0;
+
+    pub fn parts(share: f64) -> u16 {
+        (share * Self::WHOLE).round() as u16
+    }
+
+    pub fn share(parts: u16) -> f64 {
+        f64::from(parts) / Self::WHOLE
+    }
 }
 
 /// Packets since the node first saw the flow, and those of them that came while the survey watched.
@@ -142,6 +178,16 @@ pub struct Fault {
 }
 
 impl Account {
+    /// For a trace of the past, drops what a release without history has told of the present.
+    pub fn keep_to_the_past(&mut self) {
+        if self.recalled_s.is_none() {
+            (self.recalled_s, self.flows, self.faults) = (Some(0), Vec::new(), Vec::new());
+            for neighbor in &mut self.neighbors {
+                (neighbor.signal_dbm, neighbor.loss_percent) = (None, None);
+            }
+        }
+    }
+
     /// Shortens the longest list until the whole fits in an answer.
     pub fn encode_to_fit(mut self) -> Vec<u8> {
         self.make_plain();
@@ -213,7 +259,7 @@ pub fn is_steering(character: char) -> bool {
         || matches!(character, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-fn make_plain(text: &mut String, most: usize) {
+pub fn make_plain(text: &mut String, most: usize) {
     let plain = |one| {
         if is_steering(one) {
             char::REPLACEMENT_CHARACTER

@@ -4,6 +4,7 @@
 
 pub mod account;
 mod clashes;
+pub mod culprit;
 #[cfg(any(test, fuzzing))]
 pub mod hostile;
 mod inbox;

@@ -15,7 +15,7 @@ use super::relay::{Peer, Relay};
 use crate::protocol::{Bucket, Link, Time};
 use crate::wire::diagnostic::{Piece, PieceId, Question, Receipt, Token, Topic};
 
-/// A node answers a map's question after this long, in which its neighbours pass that on too.
+/// A node answers most questions after this long, in which its neighbours pass that on too.
 const LISTENING: Duration = Duration::from_millis(350);
 /// It counts the packets of a trace's flows for this long.
 const WATCHING: Duration = Duration::from_millis(1500);
@@ -99,10 +99,9 @@ impl Surveys {
 
     fn begin(&mut self, now: Time, first_question: Time, question: Question) -> &mut Survey {
         let (number, topic) = (question.survey, question.topic);
-        let wait = if topic == Topic::Map {
-            LISTENING
-        } else {
-            WATCHING
+        let wait = match topic {
+            Topic::Trace { ago: None, .. } => WATCHING,
+            _ => LISTENING,
         };
         let answer_at = (!question.declines).then_some(now + wait);
         self.tasks

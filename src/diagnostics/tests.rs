@@ -384,6 +384,8 @@ fn word_of_a_clash_crosses_the_mesh_once_and_is_forgotten() {
 
 /// Few addresses and tokens, so that accounts refer to each other and contradict each other.
 fn any_account() -> impl Strategy<Value = Account> {
+    use super::account::Health;
+    use crate::history::Cause;
     use proptest::collection::vec;
     use proptest::option::of;
     let address = || (0..5usize).prop_map(address);
@@ -420,6 +422,12 @@ fn any_account() -> impl Strategy<Value = Account> {
             source,
             starts_here,
             repairs: ttl.map(|_| (received.total, sent.total)),
+            health: age_ms.map(|bits| Health {
+                missing: bits as u16,
+                dropped: (bits >> 16) as u16,
+                suffers: ttl,
+                cause: Cause::ALL.get(bits as usize % 12).copied(),
+            }),
             received,
             sent,
             copies,
@@ -454,6 +462,7 @@ fn any_account() -> impl Strategy<Value = Account> {
             name,
             neighbors,
             is_cut: false,
+            recalled_s: faults.first().map(|_| 60),
             profile,
             flows,
             faults,

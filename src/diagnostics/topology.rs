@@ -138,8 +138,8 @@ impl<'a> Topology<'a> {
     fn end_of_link(&self, neighbor: &Neighbor) -> Option<usize> {
         let place = self.place_of(neighbor)?;
         let is_lossy = neighbor.loss_percent >= Some(LOSSY_PERCENT);
-        (neighbor.token.is_some() || is_lossy || self.nodes[place].account.is_none())
-            .then_some(place)
+        let is_there = neighbor.token.is_some() || neighbor.has(Neighbor::WAS_THERE);
+        (is_there || is_lossy || self.nodes[place].account.is_none()).then_some(place)
     }
 
     fn number_twins(&mut self) {

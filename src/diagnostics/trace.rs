@@ -6,7 +6,8 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::account::{Count, Fault, Flow};
+use super::account::{Count, Fault, Flow, Health};
+use super::culprit::{self, Culprit, Suspect};
 use super::topology::{State, Topology};
 use crate::daemon::report::Finding;
 
@@ -33,6 +34,9 @@ pub struct Trace {
     pub truncated: bool,
     /// The faults on this node.
     pub why: Vec<Finding>,
+    /// For a trace of the past: the nodes that answered, and have no record of that time.
+    #[serde(default)]
+    pub without_history: Vec<String>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -40,6 +44,7 @@ pub struct Path {
     pub source: IpAddr,
     pub arrives: bool,
     pub stops_at: Option<String>,
+    pub loses: Option<Culprit>,
     /// From the source's end.
     pub hops: Vec<Hop>,
 }
@@ -58,6 +63,8 @@ pub struct Hop {
     pub lost: Option<u64>,
     pub repaired: Option<u64>,
     pub given_up: Option<u64>,
+    /// The share of the recent packets that never came.
+    pub missing: Option<f64>,
     pub ttl: Option<u8>,
     pub last_packet_s: Option<f64>,
     pub why: Vec<Finding>,
@@ -92,6 +99,10 @@ impl Trace {
             })),
             truncated: paths.len() == MAX_PATHS || accounts().any(|account| account.is_cut),
             why: Vec::from_iter(own.into_iter().flat_map(|own| &own.faults).map(finding)),
+            without_history: (topology.nodes.iter())
+                .filter(|node| node.account.is_some_and(|one| one.recalled_s == Some(0)))
+                .map(|node| node.id.clone())
+                .collect(),
             paths,
         }
     }
@@ -257,7 +268,13 @@ impl<'a> Search<'a> {
             })
         };
         let faulty = hops.iter().enumerate().position(is_at_fault);
+        let suspects = places.iter().zip(&hops).map(|(&place, hop)| Suspect {
+            address: self.topology.nodes[place].address,
+            health: self.flow(place).and_then(|flow| flow.health),
+            link_loss: hop.loss,
+        });
         Some(Path {
+            loses: culprit::find(&Vec::from_iter(suspects)),
             source: self.source,
             arrives,
             stops_at: (!arrives).then(|| hops[faulty.unwrap_or(last)].node.clone()),
@@ -277,14 +294,20 @@ impl<'a> Search<'a> {
             name: node.account.map(|account| account.name.clone()),
             state: node.state,
             signal_dbm: link.and_then(|(_, link)| link.signal_dbm),
-            loss: from
-                .filter(|_| node.account.is_some())
-                .and_then(|from| self.loss(from, to)),
+            loss: match node.account.map(|account| account.recalled_s) {
+                None => None,
+                // No two nodes' periods begin and end together, so their counts cannot be compared.
+                Some(Some(_)) => {
+                    link.and_then(|(_, link)| Some(f64::from(link.loss_percent?) / 100.0))
+                }
+                Some(None) => from.and_then(|from| self.loss(from, to)),
+            },
             packets_in: total(flow.map(|flow| flow.received)),
             packets_out: total(flow.map(|flow| flow.sent)),
             lost: repairs.map(|(repaired, given_up)| repaired.saturating_add(given_up)),
             repaired: repairs.map(|(repaired, _)| repaired),
             given_up: repairs.map(|(_, given_up)| given_up),
+            missing: flow.and_then(|flow| Some(Health::share(flow.health?.missing))),
             ttl: flow.and_then(|flow| flow.ttl),
             last_packet_s: flow
                 .and_then(|flow| flow.age_ms)

@@ -1,6 +1,7 @@
 //! What the daemon learns from, and asks of, the machine that it runs on.
 
 mod alarm;
+pub mod calendar;
 pub mod datagram;
 mod device;
 pub mod group_routes;

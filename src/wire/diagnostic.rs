@@ -24,6 +24,7 @@ const ADDRESS: u8 = 134;
 const PIECE_IDS: u8 = 135;
 const PIECES: u8 = 136;
 const CONTENTS: u8 = 137;
+const AGO: u8 = 138;
 
 /// A random number by which a daemon is known while it runs. Two nodes may have one address.
 pub type Token = u32;
@@ -53,6 +54,8 @@ pub enum Topic {
     Trace {
         group: IpAddr,
         source: Option<IpAddr>,
+        /// It is about the minute whose middle was so many seconds ago. Nodes need no common clock for that.
+        ago: Option<u32>,
     },
 }
 
@@ -186,7 +189,8 @@ impl Diagnostic {
                 writer.field(ADDRESSEE, question.parent);
                 writer.field(DEPTH, Some(question.depth));
                 writer.flag(DECLINES, question.declines);
-                if let Topic::Trace { group, source } = question.topic {
+                if let Topic::Trace { group, source, ago } = question.topic {
+                    writer.field(AGO, ago);
                     write_address(writer, GROUP, Some(group));
                     write_address(writer, ADDRESS, source);
                 }
@@ -221,10 +225,10 @@ fn required<T>(value: Option<T>) -> Result<T, Malformed> {
 }
 
 fn read_topic(message: &Message<'_>) -> Result<Topic, Malformed> {
-    let source = read_address(message, ADDRESS)?;
+    let (source, ago) = (read_address(message, ADDRESS)?, message.field(AGO)?);
     match read_address(message, GROUP)? {
         None => Ok(Topic::Map),
-        Some(group) if group.is_multicast() => Ok(Topic::Trace { group, source }),
+        Some(group) if group.is_multicast() => Ok(Topic::Trace { group, source, ago }),
         Some(_) => Err(Malformed("a question's group is the wrong kind of address")),
     }
 }
@@ -301,7 +305,11 @@ mod tests {
         let (group, source) = ("ff15::1".parse().unwrap(), "10.0.0.1".parse().ok());
         let question = Question {
             survey: 1,
-            topic: Topic::Trace { group, source },
+            topic: Topic::Trace {
+                group,
+                source,
+                ago: Some(5),
+            },
             sender: 2,
             parent: Some(3),
             depth: 4,

@@ -14,6 +14,7 @@ mod clients;
 mod delivery;
 mod doctor;
 mod groups;
+mod history;
 mod hostile;
 mod hosts;
 mod lans;

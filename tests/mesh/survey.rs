@@ -1,6 +1,7 @@
 //! `odmrpd trace` and `odmrpd map`.
 
 use std::fs;
+use std::path::Path;
 
 use netns_testbed::{
     GROUP_V4, GROUP_V6, Impairment, Lan, Need, Node, PATIENCE, Result, Topology, browser, require,
@@ -15,10 +16,22 @@ use crate::support;
 
 both_forwarders!(a_trace_follows_the_packets_and_names_where_they_stop: extra);
 
-const MARKUP: &str = "</td><img src=x> & <b>\"";
+pub const MARKUP: &str = "</td><img src=x> & <b>\"";
 
-fn ask(node: Node, words: &str) -> Result<Value> {
+pub fn ask(node: Node, words: &str) -> Result<Value> {
     Ok(serde_json::from_str(&node.ask(&format!("{words} --json"))?).unwrap())
+}
+
+/// Gives what the script sees of a page in the browser.
+pub fn visit(file: &Path, script: &str) -> Result<Value> {
+    // The page allows no script, so the test's own comes before the rule that says so.
+    let script = format!("<script>addEventListener('load', () => {{ {script} }})</script>");
+    let page = fs::read_to_string(file)?;
+    fs::write(
+        file,
+        page.replacen("<meta http-equiv", &format!("{script}<meta http-equiv"), 1),
+    )?;
+    browser::visit(file)
 }
 
 fn column(rows: &Value, pointer: &str) -> Value {
@@ -193,17 +206,7 @@ fn the_page_draws_the_mesh_by_position_and_marks_a_chosen_group() -> Result {
         file.display(),
         group(1)
     ))?;
-    let page = fs::read_to_string(&file)?;
-    // The page allows no script, so the test's own comes before the rule that says so.
-    let script = format!(
-        "<script>addEventListener('load', () => {{ {} }})</script>",
-        include_str!("survey.js")
-    );
-    fs::write(
-        &file,
-        page.replacen("<meta http-equiv", &format!("{script}<meta http-equiv"), 1),
-    )?;
-    let seen = browser::visit(&file)?;
+    let seen = visit(&file, include_str!("survey.js"))?;
 
     let middle = json!(["10.1.0.2", "10.1.0.3"]);
     let groups = json!({

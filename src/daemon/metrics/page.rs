@@ -1,6 +1,7 @@
 //! The metrics, made for each scrape from what `odmrpd show` reports.
 
 use std::fmt;
+use std::net::IpAddr;
 
 use prometheus_client::encoding::{EncodeMetric, MetricEncoder, prometheus_text};
 use prometheus_client::metrics::counter::ConstCounter;
@@ -10,9 +11,11 @@ use prometheus_client::registry::{Metric, Registry};
 use serde::Serialize;
 
 use crate::daemon::report::{Flow, Interface, Neighbor, State, Status};
+use crate::history::Cause;
+use crate::history::period::Counts;
 use crate::protocol::RepairCounts;
 
-pub fn render(status: &Status, neighbors: &[Neighbor], flows: &[Flow]) -> String {
+pub fn render(status: &Status, neighbors: &[Neighbor], flows: &[Flow], groups: &[Group]) -> String {
     let mut page = Page::new();
     page.node(status);
     page.totals("control", &status.control);
@@ -22,8 +25,11 @@ pub fn render(status: &Status, neighbors: &[Neighbor], flows: &[Flow]) -> String
     page.flows(flows);
     page.repairs("neighbor", neighbors, |neighbor| neighbor.repairs);
     page.repairs("flow", flows, |flow| flow.repairs);
+    page.groups(groups);
     page.text()
 }
+
+type Group = (IpAddr, Counts);
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -72,6 +78,18 @@ impl Labelled for Flow {
             ("source", self.source.to_string()),
             ("group", self.group.to_string()),
         ]
+    }
+}
+
+impl Labelled for Group {
+    fn labels(&self) -> Labels {
+        vec![("group", self.0.to_string())]
+    }
+}
+
+impl Labelled for (&Group, Cause) {
+    fn labels(&self) -> Labels {
+        [self.0.labels(), vec![("cause", self.1.to_string())]].concat()
     }
 }
 
@@ -218,6 +236,40 @@ impl Page {
         counter("flow_forwarded", "Packets sent to the mesh", |f| {
             f.forwarded
         });
+    }
+
+    fn groups(&mut self, groups: &[Group]) {
+        let mut counter = |name, help, count: fn(&Counts) -> u64| {
+            self.metric(name, help, groups, |(_, all)| {
+                Some(ConstCounter::new(count(all)))
+            });
+        };
+        counter("group_packets", "Packets, less duplicates", |c| c.received);
+        counter("group_bytes", "The IP lengths of those packets", |c| {
+            c.bytes
+        });
+        counter("group_forwarded", "Packets sent to the mesh", |c| {
+            c.forwarded
+        });
+        counter("group_lost", "Packets that were asked for", |c| c.lost);
+        counter("group_repaired", "Lost packets that came in time", |c| {
+            c.repaired
+        });
+        counter("group_missing", "Packets that never came", |c| c.missing);
+        let drops = groups
+            .iter()
+            .flat_map(|group| Cause::OF_DROPS.map(|cause| (group, cause)));
+        let help = "Packets that this node dropped";
+        self.metric(
+            "group_dropped",
+            help,
+            &Vec::from_iter(drops),
+            |((_, all), cause)| {
+                Some(ConstCounter::new(
+                    all.dropped.get(cause).copied().unwrap_or(0),
+                ))
+            },
+        );
     }
 }
 

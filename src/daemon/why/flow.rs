@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use super::{Findings, enters_here, rp_filter_cure};
 use crate::daemon::report::{Flow, Gate, Group, Interface, Tree, list};
 use crate::dataplane::{Ignored, Origin};
-use crate::protocol::{BitRate, Way};
+use crate::history::{Cause, Loss, NOTICEABLE};
+use crate::protocol::{BitRate, Way, percent};
 
 /// Seconds for which a packet, or a drop, counts as happening now.
 const LATELY: f64 = 3.0;
@@ -53,6 +54,29 @@ impl Findings {
         }
         self.drops(flow, group, interfaces);
         self.mtu(flow, interfaces);
+        self.loss(flow);
+    }
+
+    /// What this node drops itself has findings of its own.
+    fn loss(&mut self, flow: &Flow) {
+        let source = flow.source;
+        if let Some(share) = flow.repaired_lately.filter(|share| *share > NOTICEABLE) {
+            let share = percent(share);
+            self.fact(
+                "repaired",
+                format!("{share}% of the recent packets from {source} were lost and repaired."),
+            );
+        }
+        if let Some(Loss { share, blame }) = flow.suffers
+            && !Cause::OF_DROPS.contains(&blame.cause)
+        {
+            let (share, cause) = (percent(share), blame.explanation());
+            self.fault(
+                "loss",
+                format!("{share}% of the recent packets from {source} did not arrive. The likely cause is {cause}."),
+                blame.cause.cure(),
+            );
+        }
     }
 
     fn standing(&mut self, flow: &Flow, group: &Group) {
@@ -121,7 +145,7 @@ impl Findings {
                     "The group is rate-capped at {limit}: {} packets from {source} were dropped.",
                     flow.rate_capped
                 ),
-                "send less, or raise `rate-limit` in its [[group]]",
+                Cause::RateLimit.cure(),
             );
         }
         if flow.last_over_budget_s.is_some_and(|ago| ago <= LATELY) {
@@ -131,7 +155,7 @@ impl Findings {
                     "The backbone's budget is used up: {} packets from {source} were dropped.",
                     flow.over_budget
                 ),
-                "send less, or set `channel-capacity` to the rate at which the radios broadcast",
+                Cause::Budget.cure(),
             );
         }
         if let Some(interface) = flow

@@ -24,6 +24,7 @@ pub struct Situation {
     /// Without Hellos, a quiet neighbour is not known.
     pub hellos: bool,
     pub table_full: bool,
+    pub is_overloaded: bool,
     /// The addresses of the family that two machines use.
     pub clashes: Vec<IpAddr>,
     pub second_gateways: Vec<SecondGateway>,
@@ -55,6 +56,7 @@ pub fn explain(situation: &Situation) -> Vec<Finding> {
                 finding.source = Some(flow.source);
             }
         }
+        findings.channel(situation);
         findings.interfaces(situation);
         findings.neighbors(situation);
         findings.rivals(situation);
@@ -95,7 +97,7 @@ fn place(finding: &Finding, situation: &Situation) -> Place {
             Place::Cause
         }
         "interface" | "wrong-key" | "other-family" | "one-way-link" | "unicast-loss"
-        | "large-frame-loss" | "address-clash" => Place::Suspect,
+        | "large-frame-loss" | "address-clash" | "overload" => Place::Suspect,
         "no-sender" | "no-packets" => Place::Symptom,
         "no-listener" if finding.source.is_some() => Place::Symptom,
         "no-listener" => Place::Usual,

@@ -6,6 +6,7 @@ use super::{Findings, Situation};
 use crate::config::Role;
 use crate::daemon::report::{Interface, Neighbor, State};
 use crate::dataplane::Origin;
+use crate::history::Cause;
 use crate::host::{Mac, mac_text};
 use crate::protocol::{Family, Flow, percent};
 
@@ -72,6 +73,13 @@ impl Findings {
             .map(SecondGateway::describe)
         {
             self.fault("second-gateway", text, cure);
+        }
+    }
+
+    pub(super) fn channel(&mut self, situation: &Situation) {
+        if situation.is_overloaded {
+            let text = "The channel is overloaded, so packets wait and collide.".into();
+            self.fault("overload", text, Cause::Overload.cure());
         }
     }
 

@@ -195,6 +195,9 @@ struct flow_state {
 	__u64 last_trial;
 	__u32 last_number; /* the count in the stamp of its last packet from the mesh */
 	__u32 numbered;	   /* how many of those packets had another count than the one before */
+	__u32 missing;	   /* datagrams that their counts show to have been sent, and that have not come */
+	__u16 first_count, next_count; /* those of the first that came, and of the one after the furthest */
+	__u32 has_counts, padding;
 	__u32 held;	 /* the ordinal of the last held packet */
 	__u32 stamps;
 	__u32 tickets, served; /* how many packets have entered the delay line, and left it */

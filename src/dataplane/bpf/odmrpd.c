@@ -130,6 +130,8 @@ __noinline int from_mesh(struct packet *p, struct flow_state *state, const struc
 	}
 	if (is_repairable(p, rule))
 		follow(p, state, rule->repair_us);
+	if (is_stamped(p, rule) && !p->later_fragment)
+		count_missing(p, state);
 	accept(p, state, FROM_MESH, way->id);
 	if (rule->deny)
 		return false;

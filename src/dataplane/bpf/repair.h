@@ -8,7 +8,6 @@
 #include "stamp.h"
 
 #define OFFSET_SHIFT (32 - NUMBER_BITS - OFFSET_BITS)
-#define NUMBER_SHIFT (32 - NUMBER_BITS)
 
 /* A ring of packets, each behind a `struct kept`. The last one runs on past the ring's end. */
 struct store {

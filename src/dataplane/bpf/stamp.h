@@ -7,6 +7,10 @@
 #define SLICE(time) ((time) >> SLICE_SHIFT)
 #define SLICE_MASK 0xf
 #define SLICE_PLACE 16
+/* A count is shifted up by this, so that it wraps with the word. */
+#define NUMBER_SHIFT (32 - NUMBER_BITS)
+/* A gap that is longer than this, and ends where a count may begin, is taken for a source's restart. */
+#define SHORT_GAP 8
 /* Datagrams whose fragments may be on their way in at once, and for how long. */
 #define MAX_DATAGRAMS 256
 #define DATAGRAM_NS SECOND
@@ -85,6 +89,29 @@ static __noinline int stamp(struct __sk_buff *skb, struct packet *p, struct flow
 static __always_inline bool is_further_segment(const struct packet *p, const struct flow_state *state)
 {
 	return p->v6 && !p->fragment && state->numbered && number_of(p) == state->last_number;
+}
+
+/* Counts the datagrams that have not come. That needs no repair, only stamps. */
+__noinline int count_missing(const struct packet *p, struct flow_state *state)
+{
+	if (!p || !state)
+		return 0;
+	__u32 number = number_of(p);
+	__s32 lead = (__s32)((number - state->next_count) << NUMBER_SHIFT) >> NUMBER_SHIFT;
+
+	if (!state->has_counts) {
+		state->has_counts = true;
+		state->first_count = number;
+	} else if (is_further_segment(p, state)) {
+		number = state->next_count;
+	} else if (lead < 0 && lead >= -LONGEST_GAP) {
+		state->missing -= state->missing && !p->is_late;
+		return 0;
+	} else if (lead > 0 && lead <= (number % START_STEP ? LONGEST_GAP : SHORT_GAP)) {
+		state->missing += lead;
+	}
+	state->next_count = number + p->segments;
+	return 0;
 }
 
 /* From this the daemon can tell when two nodes stamp the packets of one flow. */

@@ -95,9 +95,13 @@ pub struct Link {
 }
 
 /// The packets of one source to one group. Flows sort by group first.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, minicbor::Encode, minicbor::Decode,
+)]
 pub struct Flow {
+    #[n(0)]
     pub group: IpAddr,
+    #[n(1)]
     pub source: IpAddr,
 }
 

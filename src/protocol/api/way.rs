@@ -3,10 +3,12 @@
 use super::named_enum;
 
 named_enum! {
+    #[derive(minicbor::Encode, minicbor::Decode)]
+    #[cbor(index_only)]
     pub enum Way {
-        Backbone = "backbone",
-        Tree = "tree",
-        Nowhere = "nowhere",
+        #[n(0)] Backbone = "backbone",
+        #[n(1)] Tree = "tree",
+        #[n(2)] Nowhere = "nowhere",
     }
 }
 

@@ -132,6 +132,7 @@ mod vm {
         });
         let machines = [first?, second?];
         stream(&machines[0], &machines[1], "239.1.1.1")?;
+        machines[1].run("systemctl restart odmrpd && odmrpd history | grep '^239.1.1.1 .* yes'")?;
 
         for machine in &machines {
             follow(machine, 0, "802.11s")?;
