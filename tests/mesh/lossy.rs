@@ -8,7 +8,9 @@ use netns_testbed::{
 };
 use serde_json::Value;
 
-use crate::probe::{entry, items, join, reports, total, wait_known, wait_two_way, wait_why};
+use crate::probe::{
+    entry, items, join, reports, total, wait_known, wait_reason, wait_two_way, wait_why,
+};
 use crate::repair::{PATIENT, wait_each};
 use crate::support::start;
 
@@ -81,6 +83,19 @@ fn a_stream_goes_round_a_link_that_drops_large_frames() -> Result {
 fn one_packet_a_second_goes_round_a_link_that_drops_large_frames() -> Result {
     require!();
     large_packets_go_round(1, 3)
+}
+
+#[test]
+fn a_listener_that_has_had_no_packet_leaves_a_link_that_drops_large_frames() -> Result {
+    require!();
+    let mesh = start(triangle(1.0)?, "")?;
+    wait_two_way(&mesh)?;
+    mesh.impair(0, 2, Impairment::default().dropping_over(1400))?;
+    let _first = join(mesh.node(1), GROUP_V4)?;
+    let _sender =
+        (mesh.node(0)).start_sending(Stream::to(GROUP_V4).count(2000).rate(20).size(1450))?;
+    wait_reason(mesh.node(2), GROUP_V4, "tree-pays")?;
+    join(mesh.node(2), GROUP_V4)?.wait_for(20).map(drop)
 }
 
 #[test]

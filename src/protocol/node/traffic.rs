@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Node;
 use super::airtime::{broadcast_airtime, slowness};
 use super::load::{Load, SHORT_MEMORY};
-use crate::protocol::{FlowCounters, HopCounters, Link, Time};
+use crate::protocol::{FlowCounters, FrameSize, HopCounters, Link, Time};
 
 /// A neighbour counts as sending the flow if it sent a copy within this many of the usual gaps.
 const RECENT_GAPS: u32 = 4;
@@ -58,6 +58,11 @@ impl Traffic {
             .iter()
             .filter(move |hop| self.last_packet - hop.last_copy <= lately)
             .map(|hop| hop.link)
+    }
+
+    /// A flow of which nothing has come may be one whose frames are too large for its link.
+    pub fn frame_size(&self) -> FrameSize {
+        self.packet_size.map_or(FrameSize::Large, FrameSize::of)
     }
 
     /// When the flow counts as silent, if no packet has been counted by then.

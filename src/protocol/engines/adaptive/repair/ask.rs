@@ -11,7 +11,7 @@ use crate::protocol::link::Estimate;
 use crate::protocol::node::Node;
 use crate::protocol::node::airtime::{broadcast_airtime, slowness};
 use crate::protocol::node::engine::Engine;
-use crate::protocol::{Flow, FrameSize, Link};
+use crate::protocol::{Flow, Link};
 use crate::wire::Nack;
 
 /// The IP length of a usual Nack.
@@ -68,7 +68,10 @@ fn candidates(node: &Node, ledger: &Ledger, upstream: Option<Link>, gap: &Gap) -
             && estimate.neighbor.is_symmetric()
             && costs.iter().all(|(_, other)| *other != link)
         {
-            let answer = 1.0 / estimate.inward(FrameSize::Small).max(LEAST_DELIVERY);
+            let answer = 1.0
+                / estimate
+                    .inward(ledger.traffic.frame_size())
+                    .max(LEAST_DELIVERY);
             costs.push(((answer + tries(estimate) / 2.0) / chance, link));
         }
     }

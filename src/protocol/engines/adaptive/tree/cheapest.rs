@@ -12,7 +12,7 @@ use crate::protocol::engines::odmrp::strategy::{Duty, Metric, Observer, Upstream
 use crate::protocol::engines::odmrp::{Candidate, Context};
 use crate::protocol::link::Estimate;
 use crate::protocol::node::airtime::{broadcast_airtime, unicast_airtime};
-use crate::protocol::{Forwarding, FrameSize, Link, Upstream};
+use crate::protocol::{Forwarding, Link, Upstream};
 use crate::wire::{JoinQuery, RouteRequest};
 
 pub const CHEAPEST: Mechanism<dyn UpstreamChoice> = Mechanism {
@@ -63,8 +63,7 @@ pub fn link_price(cx: &Context<'_>, link: Link, sharers: usize) -> f64 {
     let Some(estimate) = node.estimate(link) else {
         return UNKNOWN_LINK;
     };
-    let size = FrameSize::of(cx.route().traffic.packet_size.unwrap_or(USUAL_PACKET));
-    let inward = delivery(node, estimate.inward(size));
+    let inward = delivery(node, estimate.inward(cx.route().traffic.frame_size()));
     let both_ways = inward * delivery(node, estimate.outward_so_far());
     let usual = delivery(node, node.usual_delivery());
     let battery = (estimate.neighbor.hello.as_ref()).and_then(|hello| hello.battery);
