@@ -97,6 +97,9 @@ fn ask_daemon(socket: &Path, findings: &mut Findings) -> Option<Status> {
                 "daemon",
                 format!("The daemon runs {variant}, and forwards with {forwarder}."),
             );
+            if let Some((text, cure)) = status.slow_channel() {
+                findings.add(Level::Warning, "channel-capacity", text, cure);
+            }
             for interface in &status.interfaces {
                 if let Some(problem) = &interface.problem {
                     let text = format!("The daemon cannot use {}.", interface.name);

@@ -37,6 +37,8 @@ impl Daemon {
                 bit_rate_bps: reading(host.bit_rate, |rate| rate.0),
                 channel_busy: reading(host.channel_busy, |share| share),
             },
+            channel_capacity_bps: Some(self.channel_capacity().0),
+            drain_bps: snapshot.drain.map(|rate| rate.0),
             control: self.router.statistics(),
             data: self.path.counters(),
             daemon: report::DaemonCounters {
@@ -107,9 +109,11 @@ impl Daemon {
         flows.retain(|flow| flow.group == group);
         let mut unauthenticated = addresses(&snapshot.unauthenticated);
         unauthenticated.retain(|&address| same_family(address));
+        let status = self.status();
         Situation {
             group: self.group(group, flows.len(), &snapshot),
-            interfaces: self.status().interfaces,
+            slow_channel: status.slow_channel(),
+            interfaces: status.interfaces,
             can_send: (self.endpoints()).any(|(_, _, e)| e.lan.is_none() && same_family(e.address)),
             hellos: !self.config.router.hello_interval.is_zero(),
             auth: report::Auth::of(self.router.keys()),
@@ -227,6 +231,7 @@ impl Daemon {
             ttl: policy.ttl,
             rate_limit_bps: policy.rate_limit.map(|rate| rate.0),
             repair_s: policy.repair.map(|limit| limit.as_secs_f64()),
+            priority: policy.priority,
             mesh_listens: snapshot.listened.get(&group).copied(),
             tree: snapshot.trees.iter().find(|t| t.group == group).map(tree),
         }
@@ -303,6 +308,9 @@ impl Daemon {
             heard_from: hops.collect(),
             repairs: repairs.iter().map(|hop| hop.repairs).sum(),
             repairs_by_hop: repairs,
+            shed: view.shed,
+            last_shed_s: ago(view.last_shed),
+            limit_bps: snapshot.limits.get(&flow).map(|rate| rate.0),
             missing: view.missing,
             repaired_lately: (self.history.recorder.shares(flow)).map(|shares| shares.repaired),
             suffers: self.history.recorder.loss(flow),

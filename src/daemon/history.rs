@@ -135,8 +135,6 @@ impl Daemon {
             .flows()
             .map(|flow| (flow, self.unasked_view(flow, &snapshot)));
         let live = views.filter(|(_, view)| view.origin.is_some());
-        let readings = self.sensing.latest.borrow().host();
-        let rate = readings.bit_rate.filter(|rate| rate.0 > 0);
         Observation {
             now: second,
             neighbors: machines
@@ -151,8 +149,9 @@ impl Daemon {
                 (Cause::NoRoute, data.hold_overflow),
                 (Cause::FlowLimit, data.flows_refused),
             ]),
-            busy: readings.channel_busy,
-            capacity: rate.unwrap_or(self.config.router.channel_capacity).as_f64(),
+            busy: self.sensing.latest.borrow().host().channel_busy,
+            is_limiting: snapshot.drain.is_some(),
+            capacity: self.channel_capacity().as_f64(),
         }
     }
 
@@ -186,6 +185,7 @@ impl Daemon {
                 dropped: BTreeMap::from([
                     (Cause::RateLimit, view.rate_capped),
                     (Cause::Budget, view.over_budget),
+                    (Cause::Overload, view.shed),
                     (Cause::Mtu, view.too_big.packets),
                 ]),
             },

@@ -11,7 +11,9 @@ use serde::{Deserialize, Serialize};
 use crate::config::{ForwarderChoice, Position, Role};
 use crate::dataplane::{DataCounters, Ignored, Origin};
 use crate::history::Loss;
-use crate::protocol::{Keyring, Reason, RepairCounts, Statistics, Variant, Way, named_enum};
+use crate::protocol::{
+    BitRate, Keyring, Priority, Reason, RepairCounts, Statistics, Variant, Way, named_enum,
+};
 
 macro_rules! reports {
     ($($(#[$meta:meta])* struct $name:ident { $($(#[$note:meta])* $field:ident: $type:ty,)+ })+) => {$(
@@ -33,6 +35,8 @@ reports! {
         groups: usize,
         flows: usize,
         readings: Readings,
+        channel_capacity_bps: Option<u64>,
+        drain_bps: Option<u64>,
         control: Statistics,
         data: DataCounters,
         daemon: DaemonCounters,
@@ -119,6 +123,7 @@ reports! {
         ttl: Option<u8>,
         rate_limit_bps: Option<u64>,
         repair_s: Option<f64>,
+        priority: Option<Priority>,
         tree: Option<Tree>,
         mesh_listens: Option<bool>,
     }
@@ -183,6 +188,10 @@ reports! {
         missing: u64,
         repaired_lately: Option<f64>,
         suffers: Option<Loss>,
+        #[serde(default)]
+        shed: u64,
+        last_shed_s: Option<f64>,
+        limit_bps: Option<u64>,
     }
     struct HopRepairs {
         address: IpAddr,
@@ -243,6 +252,19 @@ pub fn list<T: ToString>(items: impl IntoIterator<Item = T>, none: &str) -> Stri
     Some(items.join(", "))
         .filter(|_| !items.is_empty())
         .unwrap_or(none.into())
+}
+
+impl Status {
+    /// What to say, and the cure, if the node's queue drains far more slowly than its radio should send.
+    pub fn slow_channel(&self) -> Option<(String, &'static str)> {
+        const FAR_SLOWER: f64 = 0.6;
+        let (drain, capacity) = self.drain_bps.zip(self.channel_capacity_bps)?;
+        let (drain, capacity) = (BitRate(drain / 10_000 * 10_000), BitRate(capacity));
+        (drain.as_f64() < FAR_SLOWER * capacity.as_f64()).then(|| (
+            format!("This node can send only about {drain}, though `channel-capacity` is {capacity}. It limits heavy flows to fit."),
+            "set `channel-capacity` to the rate at which the radios broadcast; if it is right, other nodes or networks take the rest of the channel",
+        ))
+    }
 }
 
 impl Auth {

@@ -30,6 +30,7 @@ impl Daemon {
                     self.router.handle(host::now(), wish.done(sent));
                 }
                 Action::Forward(flow, forwarding) => self.path.forward(flow, forwarding),
+                Action::Limit(flow, rate) => self.path.limit(flow, rate),
                 Action::ForwardGroup(group, forwarding) => {
                     self.path.forward_group(group, forwarding)
                 }

@@ -66,6 +66,7 @@ shared! {
     }
     struct Rule {
         byte_cost: u64,
+        share_cost: u64,
         drain_until: u64,
         mesh: u32,
         lans: u32,
@@ -176,7 +177,7 @@ shared! {
         first_count: u16,
         next_count: u16,
         has_counts: u32,
-        padding: u32,
+        dscp: u32,
         held: u32,
         stamps: u32,
         tickets: u32,
@@ -205,6 +206,9 @@ shared! {
         spared: u64,
         over_budget: u64,
         last_over_budget: u64,
+        shed: u64,
+        last_shed: u64,
+        share_spent: u64,
         budget_spent: u64,
         first_seen: u64,
         last_due: u64,
@@ -435,6 +439,14 @@ impl FlowState {
         [FROM_LOCAL, FROM_LAN].contains(&self.origin) && self.last_entered != 0
     }
 
+    /// The count of the datagram after the furthest.
+    pub fn next_count(&self) -> Option<u16> {
+        match self.enters_here() {
+            true => Some(self.stamps as u16),
+            false => (self.has_counts != 0).then_some(self.next_count),
+        }
+    }
+
     /// When the program last saw any copy of any packet of the flow.
     pub fn last_seen(&self) -> u64 {
         let copies = self.hops.iter().map(|hop| hop.last_copy);
@@ -449,7 +461,7 @@ mod tests {
     use super::*;
     use crate::protocol::data_path::{
         BACKBONE_ENTRY_BURST, BACKBONE_RELAY_BURST, ENTRY_BURST, LONGEST_GAP, LONGEST_REPAIR,
-        RELAY_BURST, SIEVE_MEMORY, START_STEP,
+        RELAY_BURST, SHARE_BURST, SIEVE_MEMORY, START_STEP,
     };
 
     /// Reads `#define NAME VALUE` or `NAME = VALUE,`.
@@ -487,6 +499,7 @@ mod tests {
             ("MAX_HOPS", FlowCounters::MAX_HOPS as u128),
             ("MAX_UNICAST", Forwarding::MAX_UNICAST as u128),
             ("SIEVE_MEMORY_NS", SIEVE_MEMORY.as_nanos()),
+            ("SHARE_BURST_NS", SHARE_BURST.as_nanos()),
             ("ENTRY_BURST_NS", ENTRY_BURST.as_nanos()),
             ("RELAY_BURST_NS", RELAY_BURST.as_nanos()),
             ("BACKBONE_ENTRY_BURST_NS", BACKBONE_ENTRY_BURST.as_nanos()),

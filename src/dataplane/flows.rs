@@ -3,16 +3,17 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::DataPath;
 use super::abi::{self, FlowKey, FlowState, Rule};
 use super::forwarder::Entry;
 use super::hold::{Departing, HoldQueue};
 use super::rivals::Rivals;
 use super::view::TooBig;
+use super::{DataPath, plan};
 use crate::host::{self, route};
 use crate::protocol::data_path::{LONGEST_HOLD, SIEVE_MEMORY};
 use crate::protocol::{
-    Family, Flow, FlowCounters, Forwarding, Gate, HopCounters, InterfaceId, InterfaceSet, Time,
+    BitRate, Family, Flow, FlowCounters, Forwarding, Gate, HopCounters, InterfaceId, InterfaceSet,
+    Time,
 };
 
 /// A silent flow is forgotten after this long, which is longer than the sieve remembers it.
@@ -31,6 +32,8 @@ const _: () =
 #[derive(Default)]
 pub struct Tracked {
     pub own: Option<Forwarding>,
+    /// What overload allows it.
+    limit: Option<BitRate>,
     /// As last read; `None` while the program has not seen the flow.
     pub state: Option<FlowState>,
     /// As last written.
@@ -63,6 +66,13 @@ impl DataPath {
         let tracked = self.flows.entry(flow).or_default();
         tracked.own = forwarding;
         self.write_flow(flow);
+    }
+
+    pub fn limit(&mut self, flow: Flow, rate: Option<BitRate>) {
+        if let Some(tracked) = self.flows.get_mut(&flow) {
+            tracked.limit = rate;
+            self.write_flow(flow);
+        }
     }
 
     /// Whether there are counters to `sample`.
@@ -136,6 +146,9 @@ impl DataPath {
             last_packet: Time(state.last_packet),
             enters_here: state.enters_here(),
             next: abi::known_place(state.next).filter(|_| is_repaired),
+            next_count: state.next_count(),
+            dropped: state.shed + state.capped + state.over_budget,
+            dscp: state.dscp as u8,
             hops: hops.collect(),
         }
     }
@@ -182,6 +195,7 @@ impl DataPath {
             return;
         };
         let mut rule = self.plan.flow_rule(flow, tracked.own.as_ref());
+        rule.share_cost = tracked.limit.map_or(0, plan::byte_cost);
         let opened =
             |origin| rule.gate(origin) == Gate::Open && tracked.rule.gate(origin) != Gate::Open;
         rule.drain_until = match opened(abi::FROM_MESH) || opened(abi::FROM_LOCAL) {

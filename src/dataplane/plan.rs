@@ -160,7 +160,7 @@ impl Listeners {
 }
 
 /// The time that one byte takes at this rate, in the unit of `Rule::byte_cost`.
-fn byte_cost(rate: BitRate) -> u64 {
+pub fn byte_cost(rate: BitRate) -> u64 {
     let at_one_bit_a_second = Duration::from_secs(u8::BITS.into()).as_nanos() as u64;
     (at_one_bit_a_second << abi::BYTE_COST_SHIFT) / rate.0.max(1)
 }

@@ -54,6 +54,8 @@ pub struct DataCounters {
     pub too_big: u64,
     #[serde(default)]
     pub stale: u64,
+    #[serde(default)]
+    pub shed: u64,
 }
 
 impl DataCounters {
@@ -66,6 +68,7 @@ impl DataCounters {
         self.rate_capped += new.capped.saturating_sub(old.capped);
         self.spared += new.spared.saturating_sub(old.spared);
         self.over_budget += new.over_budget.saturating_sub(old.over_budget);
+        self.shed += new.shed.saturating_sub(old.shed);
         self.too_big += new.too_big.saturating_sub(old.too_big);
     }
 }
@@ -129,6 +132,9 @@ pub struct FlowView {
     /// Packets that the backbone's budget dropped.
     pub over_budget: u64,
     pub last_over_budget: Time,
+    /// Packets beyond what overload allows.
+    pub shed: u64,
+    pub last_shed: Time,
     pub too_big: TooBig,
     pub held: usize,
     /// Of its last packet.
@@ -243,6 +249,8 @@ impl DataPath {
             spared: state.spared,
             over_budget: state.over_budget,
             last_over_budget: Time(state.last_over_budget),
+            shed: state.shed,
+            last_shed: Time(state.last_shed),
             too_big: tracked.too_big.and(TooBig::in_kernel(&state)),
             held: tracked.queue.len(),
             ttl: state.ttl,

@@ -33,11 +33,7 @@ pub fn find(path: &[Suspect]) -> Option<Culprit> {
     let last = path.len().checked_sub(1)?;
     let is_cut_off = |&hop: &usize| health(hop).cause == Some(Cause::BrokenLink);
     let cut = (1..=last).find(is_cut_off);
-    let has_own_drops = |hop| {
-        health(hop)
-            .cause
-            .is_some_and(|one| Cause::OF_DROPS.contains(&one))
-    };
+    let has_own_drops = |hop| health(hop).dropped > health(hop).missing;
     let at_the_end = health(last)
         .suffers
         .filter(|_| !has_own_drops(last) && last > 0);

@@ -38,7 +38,7 @@ pub struct Blame {
 
 impl Cause {
     /// Those for which a node drops the packets of a known flow.
-    pub const OF_DROPS: [Self; 3] = [Self::Budget, Self::RateLimit, Self::Mtu];
+    pub const OF_DROPS: [Self; 4] = [Self::Overload, Self::Budget, Self::RateLimit, Self::Mtu];
 
     pub fn cure(self) -> &'static str {
         match self {
@@ -64,6 +64,11 @@ impl Cause {
 }
 
 impl Blame {
+    /// Whether this node drops the packets itself.
+    pub fn is_own(self) -> bool {
+        self.neighbor.is_none() && Cause::OF_DROPS.contains(&self.cause)
+    }
+
     /// Of something on the node itself.
     pub fn own(cause: Cause) -> Self {
         Self {

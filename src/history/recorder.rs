@@ -26,6 +26,8 @@ pub struct Observation {
     pub dropped: BTreeMap<Cause, u64>,
     /// The share of the time for which the radio finds the channel in use, if it tells.
     pub busy: Option<f64>,
+    /// The router has found the node's queue too long.
+    pub is_limiting: bool,
     /// The rate of broadcasts, in bits a second.
     pub capacity: f64,
 }
@@ -225,7 +227,7 @@ impl Recorder {
             .sum();
         let overflows = (period.dropped.get(&Cause::Overload))
             .is_some_and(|count| *count as f64 > NOTICEABLE * sent as f64);
-        if overflows {
+        if overflows || seen.is_limiting {
             self.busy = 1.0;
         }
         let is_overloaded = self.busy >= if self.is_overloaded { FULL.1 } else { FULL.0 };

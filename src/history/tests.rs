@@ -76,6 +76,7 @@ impl Node {
                 .collect(),
             dropped: BTreeMap::new(),
             busy: self.busy,
+            is_limiting: false,
             capacity: 6e6,
         });
         self.record.add(&period);

@@ -7,8 +7,8 @@ use super::Packet;
 use super::limits::Allowance;
 use super::repair::{Kept, Progress};
 use super::second_look::Waiting;
-use crate::protocol::data_path::{LONGEST_REPAIR, SIEVE_MEMORY};
-use crate::protocol::{FlowCounters, GroupPolicy, HopCounters, Link, Time};
+use crate::protocol::data_path::{LONGEST_GAP, LONGEST_REPAIR, SIEVE_MEMORY};
+use crate::protocol::{BitRate, FlowCounters, GroupPolicy, HopCounters, Link, Time};
 
 /// From the end of a frame until its relayed copy can be back at the card.
 const RELAY_LATENCY: Duration = Duration::from_micros(50);
@@ -26,6 +26,12 @@ pub struct FlowState {
     pub waiting: VecDeque<Waiting>,
     /// What it has used of its budget for the backbone.
     pub budget: Allowance,
+    /// What overload allows it where it enters the mesh, and what it has used of that.
+    pub limit: Option<BitRate>,
+    pub share: Allowance,
+    pub dropped: u64,
+    /// The count after that of the furthest datagram from the mesh.
+    pub next_count: Option<u16>,
     /// The last datagram of which a limit has dropped a fragment.
     pub refused: Option<[u32; 2]>,
     /// The datagrams that have entered the mesh here.
@@ -79,6 +85,16 @@ impl FlowState {
         true
     }
 
+    /// A new packet has come from the mesh.
+    pub fn count(&mut self, packet: Packet) {
+        let lead = self
+            .next_count
+            .map_or(0, |next| packet.number.wrapping_sub(next).cast_signed());
+        if !(-LONGEST_GAP..0).contains(&lead.into()) {
+            self.next_count = Some(packet.number.wrapping_add(1));
+        }
+    }
+
     /// A new neighbour takes the place of the one least lately heard.
     pub fn count_copy(&mut self, link: Link, now: Time) {
         let first = HopCounters {
@@ -99,6 +115,10 @@ impl FlowState {
         (counters.packets, counters.bytes) = (self.packets, self.bytes);
         (counters.last_packet, counters.enters_here) = (self.last_packet, self.enters_here);
         counters.next = self.progress.next;
+        counters.next_count = self
+            .next_count
+            .or(self.enters_here.then_some(self.datagrams));
+        counters.dropped = self.dropped;
         counters.hops.clone_from(&self.hops);
     }
 }

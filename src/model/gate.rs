@@ -33,7 +33,7 @@ impl<O: Outside> Passage<'_, O> {
         if gate == Gate::Shut && arrival.is_none() {
             self.take_back_number(packet);
         }
-        if gate != Gate::Shut && !self.is_within_cap(packet) {
+        if gate != Gate::Shut && !(self.is_within_share(packet) && self.is_within_cap(packet)) {
             self.refuse(packet);
             return false;
         }

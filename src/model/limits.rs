@@ -1,14 +1,14 @@
-//! Keeps a group within its `rate-limit`, and a node within the backbone's budgets.
+//! Keeps a group within its `rate-limit`, a flow within its share of an overloaded channel, and a node within the backbone's budgets.
 //!
 //! A datagram is of no use without all its fragments, so the first fragment decides for the rest.
 
 use std::time::Duration;
 
 use super::{Outside, Packet, Passage};
-use crate::protocol::Time;
 use crate::protocol::data_path::{
-    BACKBONE_ENTRY_BURST, BACKBONE_RELAY_BURST, ENTRY_BURST, OVERDRAFT, RELAY_BURST,
+    BACKBONE_ENTRY_BURST, BACKBONE_RELAY_BURST, ENTRY_BURST, OVERDRAFT, RELAY_BURST, SHARE_BURST,
 };
+use crate::protocol::{BitRate, Time};
 
 /// A token bucket, kept as the time until which its rate is spent.
 #[derive(Default, Clone, Copy)]
@@ -25,6 +25,10 @@ impl Allowance {
     }
 }
 
+fn time_of(bytes: u64, rate: BitRate) -> Duration {
+    Duration::from_secs_f64(8.0 * bytes as f64 / rate.as_f64().max(1.0))
+}
+
 impl<O: Outside> Passage<'_, O> {
     fn is_spoilt(&self, packet: Packet) -> bool {
         packet.is_later_fragment() && self.state.refused == packet.datagram()
@@ -32,6 +36,7 @@ impl<O: Outside> Passage<'_, O> {
 
     /// The rest of the packet's datagram is dropped too.
     pub fn refuse(&mut self, packet: Packet) {
+        self.state.dropped += 1;
         self.state.refused = packet.datagram().or(self.state.refused);
         if self.state.enters_here {
             self.take_back_number(packet);
@@ -49,12 +54,25 @@ impl<O: Outside> Passage<'_, O> {
     }
 
     /// If so, the packet is charged.
+    pub fn is_within_share(&mut self, packet: Packet) -> bool {
+        let Some(rate) = self.state.limit.filter(|_| self.state.enters_here) else {
+            return true;
+        };
+        let (now, cost) = (self.outside.now(), |bytes| time_of(bytes, rate));
+        let is_within =
+            !self.is_spoilt(packet) && self.state.share.admits(packet, now + SHARE_BURST, cost);
+        if is_within {
+            self.state.share.charge(now, cost(packet.length.into()));
+        }
+        is_within
+    }
+
+    /// If so, the packet is charged.
     pub fn is_within_cap(&mut self, packet: Packet) -> bool {
         let Some(rate) = self.state.policy.rate_limit else {
             return true;
         };
-        let cost =
-            |bytes: u64| Duration::from_secs_f64(8.0 * bytes as f64 / rate.as_f64().max(1.0));
+        let cost = |bytes| time_of(bytes, rate);
         let (limit, is_spoilt) = (self.limit(ENTRY_BURST, RELAY_BURST), self.is_spoilt(packet));
         let cap = self.caps.entry(self.flow.group).or_default();
         let is_within = !is_spoilt && cap.admits(packet, limit, cost);

@@ -18,8 +18,8 @@ pub use frames::FrameCounts;
 pub use packet::Packet;
 
 use crate::protocol::{
-    Backbone, Family, Flow, FlowCounters, Forwarding, Gate, GroupPolicy, InterfaceSet, Link,
-    Resend, Settings, Surprise, Time,
+    Backbone, BitRate, Family, Flow, FlowCounters, Forwarding, Gate, GroupPolicy, InterfaceSet,
+    Link, Resend, Settings, Surprise, Time,
 };
 use flow::FlowState;
 use limits::Allowance;
@@ -145,6 +145,10 @@ impl Model {
         }
     }
 
+    pub fn limit(&mut self, flow: Flow, rate: Option<BitRate>) {
+        (self.flows.get_mut(&flow).into_iter()).for_each(|state| state.limit = rate);
+    }
+
     pub fn forward_group(&mut self, group: IpAddr, how: Option<Forwarding>) {
         match how {
             Some(how) => self.rules.groups.insert(group, how),
@@ -192,6 +196,7 @@ impl Model {
             passage.count_later_copy(packet, arrival);
             return (false, None);
         }
+        state.count(packet);
         let follow = |limit| (state.progress).follow(packet.span(), arrival.from, now, limit);
         let surprise;
         (surprise, passage.sent_after) = state.policy.repair.map_or((None, now), follow);

@@ -3,6 +3,7 @@
 mod branch;
 mod detour;
 pub mod diagnostic;
+mod echo;
 mod fields;
 mod hello;
 mod interests;
@@ -22,6 +23,7 @@ pub mod tree;
 
 pub use branch::{Branch, Service, Ticks};
 pub use detour::Detour;
+pub use echo::Echo;
 pub use fields::{Sequence, Session};
 pub use hello::{Grade, Hello, LinkState, Standing};
 pub use interests::{Fact, Interest, Interests, Topic};
@@ -78,6 +80,7 @@ messages!(
     Readiness,
     Nack,
     Inventory,
+    Echo,
     SourceRequest,
     JoinRequest,
     JoinOffer,

@@ -148,6 +148,13 @@ prop_compose! {
     }
 }
 
+prop_compose! {
+    fn echo(v6: bool)(session in session(v6), next: u16, age: u16, share: Option<u32>) -> Echo {
+        let age = Duration::from_millis(age.into());
+        Echo { group: session.group, source: session.source, upstream: session.originator, next, age, share }
+    }
+}
+
 /// Often near the start of a flow.
 fn place() -> impl Strategy<Value = Place> {
     prop_oneof![0..1u32 << 17, any::<u32>()].prop_map(Place::from_bits)
@@ -175,6 +182,7 @@ pub fn message(v6: bool) -> impl Strategy<Value = Message> {
         readiness(v6).prop_map(Message::from),
         nack(v6).prop_map(Message::from),
         inventory(v6).prop_map(Message::from),
+        echo(v6).prop_map(Message::from),
         (host(v6), 0..300u16).prop_map(|(originator, padding)| Probe {
             originator,
             padding

@@ -23,6 +23,7 @@ mod lossy;
 mod older;
 mod operation;
 mod order;
+mod overload;
 mod package;
 mod packets;
 mod probe;

@@ -68,7 +68,7 @@ impl Findings {
             );
         }
         if let Some(Loss { share, blame }) = flow.suffers
-            && !Cause::OF_DROPS.contains(&blame.cause)
+            && !blame.is_own()
         {
             let (share, cause) = (percent(share), blame.explanation());
             self.fault(
@@ -146,6 +146,15 @@ impl Findings {
                     flow.rate_capped
                 ),
                 Cause::RateLimit.cure(),
+            );
+        }
+        if let Some(limit) = flow.limit_bps.map(|bits| BitRate(bits / 1000 * 1000))
+            && flow.last_shed_s.is_some_and(|ago| ago <= LATELY)
+        {
+            self.fault(
+                "shed",
+                format!("The channel is overloaded, so the flow from {source} is limited to {limit}: {} packets were dropped.", flow.shed),
+                "send less, or give it a larger share with `priority = \"high\"` in its [[group]] on every node",
             );
         }
         if flow.last_over_budget_s.is_some_and(|ago| ago <= LATELY) {

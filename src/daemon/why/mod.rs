@@ -25,6 +25,8 @@ pub struct Situation {
     pub hellos: bool,
     pub table_full: bool,
     pub is_overloaded: bool,
+    /// The fault, and its cure.
+    pub slow_channel: Option<(String, &'static str)>,
     /// The addresses of the family that two machines use.
     pub clashes: Vec<IpAddr>,
     pub second_gateways: Vec<SecondGateway>,
@@ -97,7 +99,7 @@ fn place(finding: &Finding, situation: &Situation) -> Place {
             Place::Cause
         }
         "interface" | "wrong-key" | "other-family" | "one-way-link" | "unicast-loss"
-        | "large-frame-loss" | "address-clash" | "overload" => Place::Suspect,
+        | "large-frame-loss" | "address-clash" | "overload" | "channel-capacity" => Place::Suspect,
         "no-sender" | "no-packets" => Place::Symptom,
         "no-listener" if finding.source.is_some() => Place::Symptom,
         "no-listener" => Place::Usual,

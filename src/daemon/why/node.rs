@@ -77,8 +77,10 @@ impl Findings {
     }
 
     pub(super) fn channel(&mut self, situation: &Situation) {
-        if situation.is_overloaded {
-            let text = "The channel is overloaded, so packets wait and collide.".into();
+        if let Some((text, cure)) = &situation.slow_channel {
+            self.fault("channel-capacity", text.clone(), cure);
+        } else if situation.is_overloaded {
+            let text = "The channel is overloaded.".into();
             self.fault("overload", text, Cause::Overload.cure());
         }
     }

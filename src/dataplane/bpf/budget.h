@@ -1,4 +1,4 @@
-/* Keeps a group within its rate cap, and what a node sends on the backbone within its budgets: one for
+/* Keeps a group within its rate cap, a flow within its share of an overloaded channel, and what a node sends on the backbone within its budgets: one for
  * each flow, and one for all.
  *
  * A datagram is of no use without all its fragments, so the first fragment decides for the rest.
@@ -57,6 +57,25 @@ __noinline int over_cap(const struct packet *p, struct flow_state *state, const 
 		return true;
 	}
 	*paid_until = (*paid_until > p->now ? *paid_until : p->now) + cost;
+	return false;
+}
+
+/* Whether a packet that enters the mesh is beyond its flow's share. If so it is counted, and if not, charged. */
+__noinline int over_share(const struct packet *p, struct flow_state *state, const struct rule *rule,
+			  const struct charge *charge)
+{
+	if (!p || !state || !rule || !charge)
+		return false;
+	__u64 overdraft = rule->share_cost * OVERDRAFT * charge->later_fragment >> BYTE_COST_SHIFT;
+
+	if (state->share_spent > p->now + SHARE_BURST_NS + overdraft || is_spoilt(state, charge)) {
+		add_to(&state->shed, charge->segments);
+		state->last_shed = p->now;
+		state->refused = charge->datagram ?: state->refused;
+		return true;
+	}
+	state->share_spent = (state->share_spent > p->now ? state->share_spent : p->now) +
+			     (rule->share_cost * charge->bytes >> BYTE_COST_SHIFT);
 	return false;
 }
 

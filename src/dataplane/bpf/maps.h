@@ -87,6 +87,7 @@ struct next_hop {
 /* The daemon's treatment of a flow, or of a range of groups. */
 struct rule {
 	__u64 byte_cost;   /* 1/256 ns that a byte uses of the group's rate cap; 0 for no cap */
+	__u64 share_cost;  /* the same of what overload allows the flow where it enters the mesh */
 	__u64 drain_until; /* until then, new packets queue behind held ones */
 	__u32 mesh, lans;  /* outputs */
 	__u32 local;	   /* where applications have joined */
@@ -197,7 +198,8 @@ struct flow_state {
 	__u32 numbered;	   /* how many of those packets had another count than the one before */
 	__u32 missing;	   /* datagrams that their counts show to have been sent, and that have not come */
 	__u16 first_count, next_count; /* those of the first that came, and of the one after the furthest */
-	__u32 has_counts, padding;
+	__u32 has_counts;
+	__u32 dscp;
 	__u32 held;	 /* the ordinal of the last held packet */
 	__u32 stamps;
 	__u32 tickets, served; /* how many packets have entered the delay line, and left it */
@@ -219,6 +221,8 @@ struct flow_state {
 	__s32 diverted;		     /* packets that are with the daemon for that: see divert() */
 	__u32 too_big_on;	     /* the interface */
 	__u64 spared, over_budget, last_over_budget;
+	__u64 shed, last_shed; /* packets beyond what overload allows */
+	__u64 share_spent;     /* until then */
 	__u64 budget_spent; /* until then */
 	__u64 first_seen;   /* when the first of its packets in the delay line last came round */
 	__u64 last_due;	    /* of the last of them */

@@ -37,6 +37,7 @@ __noinline int accept(const struct packet *p, struct flow_state *state, __u32 or
 	state->origin = origin;
 	state->interface = interface;
 	state->ttl = p->ttl;
+	state->dscp = bpf_ntohs(p->headers.words[0]) >> (p->v6 ? 6 : 2) & 0x3f;
 	announce(p, state);
 	return 0;
 }

@@ -22,6 +22,8 @@ __noinline int fate_at_gate(const struct packet *p, struct flow_state *state, co
 	/* It may have the stamp that was taken back from a refused one. */
 	if (!relayed && !p->later_fragment && state->refused == charge.datagram)
 		state->refused = 0;
+	if (!relayed && rule->share_cost && over_share(p, state, rule, &charge))
+		return CAPPED;
 	if (rule->byte_cost && over_cap(p, state, rule, &charge)) {
 		add_to(&state->capped, 1);
 		state->last_capped = p->now;

@@ -37,6 +37,8 @@ pub enum Action {
     /// Set or withdraw the treatment of a family's other groups. Its gate is always open, and a flow
     /// that enters the mesh here goes out on every mesh interface, whichever it names.
     ForwardOthers(Family, Option<Forwarding>),
+    /// Set or withdraw the most that a flow may send where it enters the mesh. The rest is dropped.
+    Limit(Flow, Option<BitRate>),
     /// Set or withdraw what a family's second looks go by. Without it they relay nothing.
     Backbone(Family, Option<Backbone>),
     /// Answer with `Event::Frames`.

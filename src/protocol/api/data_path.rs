@@ -19,6 +19,9 @@ pub const ENTRY_BURST: Duration = Duration::from_millis(250);
 /// held and then drains.
 pub const RELAY_BURST: Duration = Duration::from_secs(2);
 
+/// How far a flow may run ahead of the limit that overload has set for it. Light flows wait behind as much.
+pub const SHARE_BURST: Duration = Duration::from_millis(60);
+
 /// How far a node may run ahead of its budget for the backbone, where a flow enters the mesh. It is
 /// as long as a tree takes to form.
 pub const BACKBONE_ENTRY_BURST: Duration = Duration::from_millis(500);

@@ -89,6 +89,12 @@ pub struct FlowCounters {
     pub enters_here: bool,
     /// Where the furthest packet ended, if the flow's lost packets are repaired.
     pub next: Option<Place>,
+    /// The count of the datagram after the furthest, whether or not they are repaired.
+    pub next_count: Option<u16>,
+    /// Those of `packets` that a limit or a budget has dropped here.
+    pub dropped: u64,
+    /// That of the last packet (RFC 2474).
+    pub dscp: u8,
     /// The neighbours most lately heard sending this flow, at most [`FlowCounters::MAX_HOPS`].
     pub hops: Vec<HopCounters>,
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::{Flow, Link, Reason, Refusal, RepairCounts};
+use super::{BitRate, Flow, Link, Reason, Refusal, RepairCounts};
 
 #[derive(Debug, Clone, Default)]
 pub struct Snapshot {
@@ -15,6 +15,10 @@ pub struct Snapshot {
     pub ways: BTreeMap<Flow, Reason>,
     /// For each flow, the neighbours that it has been asked of or sent again to.
     pub repairs: BTreeMap<Flow, BTreeMap<Link, RepairCounts>>,
+    /// What overload allows the flows that enter the mesh here.
+    pub limits: BTreeMap<Flow, BitRate>,
+    /// What this node can send, while its queue has to be kept short.
+    pub drain: Option<BitRate>,
     /// Whether some node in the mesh listens, for each group that the backbone knows of.
     pub listened: BTreeMap<IpAddr, bool>,
     /// Whether this node is an elected relay of the backbone, or of SMF.
@@ -131,6 +135,7 @@ pub struct Statistics {
     pub inventories_sent: u64,
     /// Nacks that were not sent or not answered, because `adaptive.repair-share` was used up.
     pub nacks_over_budget: u64,
+    pub echoes_sent: u64,
 }
 
 impl std::ops::Add for Statistics {
@@ -162,6 +167,7 @@ impl std::ops::Add for Statistics {
             nacks_sent: self.nacks_sent + other.nacks_sent,
             inventories_sent: self.inventories_sent + other.inventories_sent,
             nacks_over_budget: self.nacks_over_budget + other.nacks_over_budget,
+            echoes_sent: self.echoes_sent + other.echoes_sent,
         }
     }
 }

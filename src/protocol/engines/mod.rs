@@ -10,7 +10,8 @@ use std::ops::{Deref, DerefMut};
 use super::node::Node;
 use super::node::engine::Engine;
 use super::{EngineKind, Settings};
-pub use adaptive::repair::Repair;
+pub use adaptive::repair::{Repair, takes_unicasts};
+pub use adaptive::sharing::Sharing;
 use adaptive::{Adaptive, tree};
 use odmrp::mechanisms::{
     backup, bandwidth, feedback, forwarder_count, fuzzy, local_repair, mpr, prediction, stability,

@@ -74,6 +74,8 @@ pub struct Node {
     pub stats: Statistics,
     /// The routes of the other address family.
     pub routes_elsewhere: usize,
+    /// When a light flow of that family last had a packet.
+    pub light_elsewhere: Option<Time>,
     pub(super) actions: VecDeque<Action>,
     /// Messages to be packed when the event has been handled.
     pub(super) outbox: Vec<(InterfaceId, Vec<u8>)>,
@@ -109,6 +111,7 @@ impl Node {
             bandwidth_in_use: BitRate(0),
             stats: Statistics::default(),
             routes_elsewhere: 0,
+            light_elsewhere: None,
             actions: VecDeque::new(),
             outbox: Vec::new(),
             delayed: VecDeque::new(),
@@ -340,6 +343,10 @@ impl Node {
             self.noticed.push_back((self.now, notice.clone()));
             self.actions.push_back(Action::Notice(notice));
         }
+    }
+
+    pub fn limit(&mut self, flow: Flow, rate: Option<BitRate>) {
+        self.actions.push_back(Action::Limit(flow, rate));
     }
 
     pub fn resend(&mut self, wish: Resend) {

@@ -52,6 +52,7 @@ impl Router {
         };
         let index = family as usize;
         self.stacks[index].node.routes_elsewhere = self.stacks[1 - index].routes();
+        self.stacks[index].node.light_elsewhere = self.stacks[1 - index].sharing.light_at();
         self.stacks[index].handle(now, event);
     }
 

@@ -202,6 +202,9 @@ impl LineOfThree {
                 last_packet: self.now,
                 enters_here: node == source,
                 next: Some(Place::of(packets as u16)),
+                next_count: Some(packets as u16),
+                dropped: packets * u64::from(value % 4) / 4,
+                dscp: value % 64,
                 hops: Vec::from_iter((node != source).then_some(hop)),
             };
             // Leaps forward and back, as after losses, repairs and a new count.
@@ -280,6 +283,10 @@ impl LineOfThree {
     fn obey(&mut self, node: usize) {
         while let Some(action) = self.routers[node].poll_action() {
             let (flow, rule) = match action {
+                Action::Limit(_, rate) => {
+                    assert!(rate.is_none_or(|rate| rate.0 > 0), "a flow is stopped");
+                    continue;
+                }
                 Action::Send {
                     interface, bytes, ..
                 }

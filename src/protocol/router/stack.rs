@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use rand_chacha::ChaCha8Rng;
 
-use crate::protocol::engines::{ChosenEngine, Repair};
+use crate::protocol::engines::{ChosenEngine, Repair, Sharing, takes_unicasts};
 use crate::protocol::node::auth::Authenticator;
 use crate::protocol::node::engine::LinkChange;
 use crate::protocol::node::hello::HelloSender;
@@ -16,7 +16,7 @@ use crate::protocol::{
 use crate::wire::diagnostic::Diagnostic;
 use crate::wire::rfc5444::{Envelope, Malformed, Packet};
 use crate::wire::seal::Seal;
-use crate::wire::{Message, Nack, Probe};
+use crate::wire::{Message, Probe};
 
 /// The IPv6 and UDP headers, and the packet's own first octet.
 const HEADERS: usize = 49;
@@ -30,6 +30,7 @@ pub struct Stack {
     pub auth: Authenticator,
     engine: ChosenEngine,
     repair: Repair,
+    pub sharing: Sharing,
     hellos: HelloSender,
 }
 
@@ -41,6 +42,7 @@ impl Stack {
             auth: Authenticator::default(),
             engine,
             repair: Repair::default(),
+            sharing: Sharing::default(),
             hellos: HelloSender::default(),
         }
     }
@@ -151,6 +153,7 @@ impl Stack {
         snapshot.unauthenticated.extend(self.auth.strangers(now));
         self.engine.describe(&self.node, snapshot);
         self.repair.describe(snapshot);
+        self.sharing.describe(now, snapshot);
     }
 
     fn set_interface(&mut self, id: InterfaceId, interface: Option<Interface>) {
@@ -196,7 +199,9 @@ impl Stack {
             }
         }
         self.engine.on_counters(&mut self.node, flow, counters);
+        (self.sharing).on_counters(&mut self.node, &*self.engine, flow, counters);
         (self.repair).on_counters(&mut self.node, &*self.engine, flow, counters);
+        (self.repair).set_yielding(flow, self.sharing.yielding_part(&self.node, flow));
     }
 
     fn on_link_reading(&mut self, link: Link, reading: LinkReading) {
@@ -315,6 +320,7 @@ impl Stack {
                     neighbor.evidence.hear_probe();
                 }
             }
+            Message::Echo(echo) => self.sharing.on_echo(node, &*self.engine, from, &echo),
             Message::Nack(nack) => self.repair.on_nack(node, &*self.engine, from, &nack),
             Message::Inventory(inventory) => {
                 (self.repair).on_inventory(node, &*self.engine, from, &inventory)
@@ -332,7 +338,13 @@ impl Stack {
         self.hellos.poll(&mut self.node, &mut *self.engine);
         self.repair.settle(&mut self.node, &*self.engine);
         for (link, is_unicast, nack) in self.repair.take_nacks() {
-            self.send_nack(link, is_unicast, nack);
+            self.send_alone(link, is_unicast, nack.into());
+        }
+        for (link, echo) in self.sharing.take_echoes() {
+            // Broadcasts are the first to be lost on a full channel.
+            let estimate = self.node.estimate(link);
+            let is_unicast = estimate.is_some_and(|link| takes_unicasts(&self.node, link));
+            self.send_alone(link, is_unicast, echo.into());
         }
         let mut messages = std::mem::take(&mut self.node.outbox);
         messages.sort_by_key(|(interface, _)| *interface);
@@ -348,9 +360,9 @@ impl Stack {
         }
     }
 
-    /// Repair has a budget of its own.
-    fn send_nack(&mut self, link: Link, is_unicast: bool, nack: Nack) {
-        let (id, body) = (link.interface, Message::from(nack).write());
+    /// Repair has a budget of its own, and echoes are a fixed small part of the flows that cause them.
+    fn send_alone(&mut self, link: Link, is_unicast: bool, message: Message) {
+        let (id, body) = (link.interface, message.write());
         if !is_unicast {
             self.transmit(id, Seal::default(), &body);
         } else if let Some(bytes) = self.packet(id, Seal::default(), &body) {

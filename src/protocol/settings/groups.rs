@@ -6,7 +6,29 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::BitRate;
+use crate::protocol::{BitRate, named_enum};
+
+named_enum! {
+    #[derive(Default)]
+    pub enum Priority {
+        Low = "low",
+        #[default]
+        Normal = "normal",
+        High = "high",
+    }
+}
+
+impl Priority {
+    /// High is what RFC 8325, section 4.3, gives to Wi-Fi's categories for voice and video, and low is its
+    /// background, with RFC 8622's code point.
+    pub fn of_dscp(dscp: u8) -> Self {
+        match dscp {
+            1 | 8 => Self::Low,
+            24 | 26 | 28 | 30 | 32 | 34 | 36 | 38 | 40 | 44 | 46 | 48 => Self::High,
+            _ => Self::Normal,
+        }
+    }
+}
 
 /// A multicast address or prefix.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -97,6 +119,7 @@ pub struct GroupSettings {
     pub deny: Option<bool>,
     pub ttl: Option<u8>,
     pub rate_limit: Option<BitRate>,
+    pub priority: Option<Priority>,
     pub repair: Option<RepairLimit>,
     pub bandwidth: Option<BitRate>,
     pub min_power: Option<f64>,
@@ -116,6 +139,8 @@ pub struct GroupPolicy {
     /// Raise a lower TTL to this where the flow enters the mesh.
     pub ttl: Option<u8>,
     pub rate_limit: Option<BitRate>,
+    /// If it is unset, the packets' DSCP decides.
+    pub priority: Option<Priority>,
     /// If lost packets are repaired: for how long after a later one a packet is still delivered.
     pub repair: Option<Duration>,
     /// What each flow needs, for the variants that admit flows.
@@ -151,6 +176,7 @@ impl GroupPolicy {
             deny: g.deny.unwrap_or(wider.deny),
             ttl: g.ttl.or(wider.ttl),
             rate_limit: g.rate_limit.or(wider.rate_limit),
+            priority: g.priority.or(wider.priority),
             repair: g.repair.map_or(wider.repair, |limit| limit.0),
             bandwidth: g.bandwidth.or(wider.bandwidth),
             min_power: g.min_power.or(wider.min_power),

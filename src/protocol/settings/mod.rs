@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use crate::protocol::BitRate;
 
 pub use check::BadSetting;
-pub use groups::{GroupPolicy, GroupRange, GroupSettings};
+pub use groups::{GroupPolicy, GroupRange, GroupSettings, Priority};
 pub use mechanisms::{AdmissionRule, Filter, Need, RefreshRule, RepairRule, Upstream};
 pub use tables::*;
 pub use variant::{EngineKind, ForwardingFlag, Variant};

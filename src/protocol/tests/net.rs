@@ -206,6 +206,7 @@ impl Net {
                 Action::Forward(flow, rule) => self.with_path(node, flow, |path, outside| {
                     path.forward(flow, rule, outside)
                 }),
+                Action::Limit(flow, rate) => host.path.limit(flow, rate),
                 Action::ForwardGroup(group, rule) => host.path.forward_group(group, rule),
                 Action::ForwardOthers(family, rule) => {
                     host.path.rules.others[family as usize] = rule

@@ -187,7 +187,7 @@ impl Duel<'_, '_> {
         self.model.forward_group(flow.group, of_group);
         (self.sent, self.has_started, self.surprises) = Default::default();
         let mut sequence = 0;
-        for _ in 0..PHASES {
+        for phase in 0..PHASES {
             let backbone = Some(self.any_backbone(round)).filter(|_| self.rng.random_bool(0.9));
             let rule = self.any_rule(&[Gate::Open, Gate::Open, Gate::Open, Gate::Hold, Gate::Shut]);
             self.story.push(format!("{backbone:?}, {rule:?}"));
@@ -196,6 +196,12 @@ impl Duel<'_, '_> {
             self.bench.path.forward(flow, rule.clone());
             self.model.rules.backbones[family as usize] = backbone;
             self.model.forward(flow, rule, &mut self.clock);
+            // One packet uses up such a share. Only a flow that has sent can have one.
+            let limit = Some(crate::protocol::BitRate(8))
+                .filter(|_| phase > 0 && self.rng.random_bool(0.3));
+            self.story.push(format!("limit {limit:?}"));
+            self.bench.path.limit(flow, limit);
+            self.model.limit(flow, limit);
             // Without this, new packets come behind those that were held.
             if self.rng.random_bool(0.5) || self.has_nothing_to_drain() {
                 self.settle()?;

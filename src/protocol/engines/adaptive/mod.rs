@@ -8,6 +8,7 @@ mod detours;
 mod flow;
 mod promotion;
 pub mod repair;
+pub mod sharing;
 mod source;
 mod transition;
 pub mod tree;

@@ -128,6 +128,7 @@ impl World<'_> {
                     self.forward_flow(node, flow, how);
                 }
             }
+            Action::Limit(flow, rate) => self.paths[node].limit(flow, rate),
             Action::ForwardGroup(group, how) => self.paths[node].forward_group(group, how),
             Action::ForwardOthers(family, how) => {
                 self.paths[node].rules.others[family as usize] = how

@@ -32,6 +32,8 @@ pub struct Ledger {
     pub traffic: Traffic,
     pub enters_here: bool,
     pub is_on_tree: bool,
+    /// The part of the channel's load that gives way to this flow.
+    pub yielding: f64,
     /// Others counted on this node for the flow when its last packet came.
     pub was_carried: bool,
     pub telling: Telling,
@@ -61,11 +63,10 @@ impl Ledger {
     }
 
     pub fn congestion(&self, node: &Node) -> Congestion {
-        Congestion::of(
-            node,
-            node.load
-                .contention(&self.traffic.load, self.is_on_tree, node.now),
-        )
+        let busy = node
+            .load
+            .contention(&self.traffic.load, self.is_on_tree, node.now);
+        Congestion::of(node, busy * (1.0 - self.yielding))
     }
 
     /// Packets that follow the furthest here were sent after this. Any older ones with their numbers are of

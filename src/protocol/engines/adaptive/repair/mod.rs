@@ -24,6 +24,7 @@ use crate::protocol::node::load::Load;
 use crate::protocol::node::timers::Timers;
 use crate::protocol::{Flow, GroupSettings, Link, Snapshot, Time, is_routable_group};
 use crate::wire::Nack;
+pub use ask::takes_unicasts;
 use budget::{Budget, Congestion};
 use inventory::Teller;
 use ledger::Ledger;
@@ -147,6 +148,11 @@ impl Repair {
                 ..Self::default()
             };
         }
+    }
+
+    /// This `part` of the channel's load gives way to the flow, so the flow's repair need not give way to it.
+    pub fn set_yielding(&mut self, flow: Flow, part: f64) {
+        (self.ledgers.get_mut(&flow).into_iter()).for_each(|ledger| ledger.yielding = part);
     }
 
     pub fn take_nacks(&mut self) -> Vec<(Link, bool, Nack)> {
