@@ -1,4 +1,4 @@
-//! Echo: tells a tree's upstream how far a flow has come, and how much of it the branch can take.
+//! Echo: tells the neighbour that brings a flow how far it has come, and how much of it the nodes below can take.
 
 use std::net::IpAddr;
 use std::time::Duration;

@@ -320,7 +320,7 @@ impl Stack {
                     neighbor.evidence.hear_probe();
                 }
             }
-            Message::Echo(echo) => self.sharing.on_echo(node, &*self.engine, from, &echo),
+            Message::Echo(echo) => self.sharing.on_echo(node, from, &echo),
             Message::Nack(nack) => self.repair.on_nack(node, &*self.engine, from, &nack),
             Message::Inventory(inventory) => {
                 (self.repair).on_inventory(node, &*self.engine, from, &inventory)

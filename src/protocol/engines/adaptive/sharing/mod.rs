@@ -1,7 +1,7 @@
 //! Shares an overloaded channel, so that light flows lose nothing and wait little. `docs/overload.md` explains it.
 //!
-//! A radio's queue is mostly out of sight, so it is measured from outside and kept short. Each node of a
-//! tree echoes how far a heavy flow has come. From that its upstream's `queue` learns how long packets wait
+//! A radio's queue is mostly out of sight, so it is measured from outside and kept short. Each node that
+//! needs a heavy flow echoes how far it has come. From that its upstream's `queue` learns how long packets wait
 //! and how fast they leave, and works out a fair `share`. Echoes take the least share back to the flow's
 //! entry node, which drops what exceeds it.
 
@@ -134,15 +134,13 @@ impl Sharing {
         Some(share::fair(budget, self.demands(node.now).collect()))
     }
 
-    pub fn on_echo(&mut self, node: &mut Node, engine: &dyn Engine, from: Link, echo: &Echo) {
+    pub fn on_echo(&mut self, node: &mut Node, from: Link, echo: &Echo) {
         let (group, source) = (echo.group, echo.source);
         let (flow, now) = (Flow { group, source }, node.now);
         let Some(account) = self.accounts.get_mut(&flow) else {
             return;
         };
-        if !node.is_me(from.interface, echo.upstream)
-            || !engine.dependants(node, flow).contains(&from)
-        {
+        if !node.is_me(from.interface, echo.upstream) {
             return;
         }
         account.hear_share(
