@@ -12,8 +12,9 @@ use crate::history::{Cause, FlowSeen, NeighborSeen, News, Observation, Record, R
 use crate::host::{self, calendar};
 use crate::protocol::{Bucket, Flow, NeighborView, Reason, RepairCounts, Snapshot, Time, percent};
 
-/// Anyone in range can make up flows and neighbours, so the log tells of one in this time, after a burst.
-const LINE_COST: Duration = Duration::from_secs(5);
+/// Anyone in range can make up flows and neighbours, so the log tells of one in these times, after a burst.
+const FLOW_LINE_COST: Duration = Duration::from_secs(5);
+const NEIGHBOR_LINE_COST: Duration = Duration::from_secs(20);
 const LINE_BURST: Duration = Duration::from_secs(200);
 
 pub struct History {
@@ -70,9 +71,9 @@ impl History {
 
     fn log(&mut self, now: Time, news: News) {
         let [flow_lines, neighbor_lines] = &mut self.lines;
-        let admit = |lines: &mut Bucket| lines.spend(now, LINE_COST, LINE_BURST);
+        let admit = |lines: &mut Bucket, cost| lines.spend(now, cost, LINE_BURST);
         match news {
-            News::Suffers(flow, loss) if admit(flow_lines) => {
+            News::Suffers(flow, loss) if admit(flow_lines, FLOW_LINE_COST) => {
                 self.logged.insert(flow);
                 let (share, cause) = (percent(loss.share), loss.blame.explanation());
                 tracing::warn!(source = %flow.source, group = %flow.group, code = loss.blame.cause.name(), "a flow has begun to lose packets, {share}% so far; the likely cause is {cause}");
@@ -83,10 +84,10 @@ impl History {
             News::Ended(flow) if self.logged.remove(&flow) => {
                 tracing::info!(source = %flow.source, group = %flow.group, "a flow that was losing packets has ended");
             }
-            News::Came(neighbor) if admit(neighbor_lines) => {
+            News::Came(neighbor) if admit(neighbor_lines, NEIGHBOR_LINE_COST) => {
                 tracing::info!(%neighbor, "a neighbour is in reach")
             }
-            News::Went(neighbor) if admit(neighbor_lines) => {
+            News::Went(neighbor) if admit(neighbor_lines, NEIGHBOR_LINE_COST) => {
                 tracing::info!(%neighbor, "a neighbour is out of reach")
             }
             _ => {}

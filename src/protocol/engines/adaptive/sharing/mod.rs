@@ -1,4 +1,4 @@
-//! Shares an overloaded channel, so that light flows lose nothing and wait little. `docs/overload.md` explains it.
+//! Shares an overloaded channel, so that light flows wait little. `docs/overload.md` explains it.
 //!
 //! A radio's queue is mostly out of sight, so it is measured from outside and kept short. Each node that
 //! needs a heavy flow echoes how far it has come. From that its upstream's `queue` learns how long packets wait
@@ -48,11 +48,6 @@ pub struct Sharing {
     heavy_load: (f64, Time),
 }
 
-/// In bytes a second.
-fn capacity(node: &Node) -> f64 {
-    node.channel_capacity().as_f64() / 8.0
-}
-
 impl Sharing {
     pub fn light_at(&self) -> Option<Time> {
         self.light_at
@@ -76,9 +71,7 @@ impl Sharing {
             return;
         };
         account.is_carried = engine.carriage(node, flow).is_some() || account.enters_here;
-        let sent = if account.is_carried { bytes } else { 0.0 };
-        self.sent += sent;
-        self.queue.fill(node.now, sent, capacity(node));
+        self.sent += if account.is_carried { bytes } else { 0.0 };
         account.mark(self.sent);
         let upstream = engine.upstream(flow).map(|(link, _)| link);
         let on_backbone = || {
@@ -128,9 +121,7 @@ impl Sharing {
 
     /// The bytes a second that this node's queue allows a flow of normal priority.
     fn own_share(&self, node: &Node) -> Option<f64> {
-        let budget = self
-            .queue
-            .budget(node.now, self.has_light(node), capacity(node))?;
+        let budget = self.queue.budget(node.now, self.has_light(node))?;
         Some(share::fair(budget, self.demands(node.now).collect()))
     }
 
@@ -166,7 +157,7 @@ impl Sharing {
             return;
         };
         let own = own_share.filter(|_| account.is_carried);
-        let least = LEAST_SHARE * capacity(node);
+        let least = LEAST_SHARE * node.channel_capacity().as_f64() / 8.0;
         let share = own
             .into_iter()
             .chain(account.shares_below(now))

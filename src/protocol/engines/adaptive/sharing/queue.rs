@@ -31,11 +31,8 @@ const USUAL_SILENCE: Duration = Duration::from_secs(1);
 const LONGEST_SILENCE: Duration = Duration::from_secs(6);
 /// Echoes that have queued up come together. So one measure counts for no more than so many times the last.
 const MOST_RISE: f64 = 1.3;
-/// Beside light flows, a node keeps to this part of `channel-capacity`, which is what a path of three hops
-/// carries, or to so many times what it has been seen to send. It may run ahead of that by the third.
-const UNPROVEN_PART: f64 = 1.0 / 3.0;
-const STEP_UP: f64 = 2.0;
-const UNPROVEN_QUEUE: Duration = Duration::from_millis(200);
+/// A wait that has shrunk to this part of the last is of packets that were held for a tree, or of a burst.
+const CLEARS_BY_ITSELF: f64 = 0.8;
 
 /// What one echo shows.
 #[derive(Debug, Clone, Copy)]
@@ -61,11 +58,6 @@ pub struct Queue {
     measured_at: Time,
     /// The least wait since the last echo that told a drain.
     least_wait: Option<Duration>,
-    /// The bytes a second that last left with no queue, and when.
-    proven: (f64, Time),
-    /// When the queue would be empty if it drained at the `ceiling`, and until when that is enforced.
-    empty_at: Time,
-    wary_until: Time,
 }
 
 fn standing(has_light: bool) -> Duration {
@@ -78,27 +70,9 @@ impl Queue {
             .filter(|_| now - self.measured_at < LONGEST_SILENCE)
     }
 
-    /// The bytes a second that a node sends before echoes have shown that more can leave.
-    fn ceiling(&self, now: Time, capacity: f64) -> f64 {
-        let proven = Some(self.proven.0).filter(|_| now - self.proven.1 < VALIDITY);
-        (capacity * UNPROVEN_PART).max(proven.unwrap_or(0.0) * STEP_UP)
-    }
-
-    /// So many bytes have been sent. An echo would come too late to stop a sudden flood of them.
-    pub fn fill(&mut self, now: Time, bytes: f64, capacity: f64) {
-        let time = Duration::try_from_secs_f64(bytes / self.ceiling(now, capacity));
-        self.empty_at = (self.empty_at.max(now) + time.unwrap_or(VALIDITY).min(VALIDITY))
-            .min(now + 2 * UNPROVEN_QUEUE);
-        if self.empty_at - now > UNPROVEN_QUEUE {
-            self.wary_until = now + VALIDITY;
-        }
-    }
-
     /// The bytes a second that all flows together may take. `None` without overload.
-    pub fn budget(&self, now: Time, has_light: bool, capacity: f64) -> Option<f64> {
-        let Some(overload) = self.overload(now) else {
-            return (has_light && now < self.wary_until).then(|| self.ceiling(now, capacity));
-        };
+    pub fn budget(&self, now: Time, has_light: bool) -> Option<f64> {
+        let overload = self.overload(now)?;
         let wait = self
             .wait
             .max((now - self.measured_at).saturating_sub(USUAL_SILENCE));
@@ -125,17 +99,14 @@ impl Queue {
         );
         let least_wait =
             (self.least_wait.filter(|_| span < VALIDITY)).map_or(wait, |least| least.min(wait));
-        if let Some(drain) = drain.filter(|_| wait <= standing || wait < self.wait && old.is_none())
-        {
-            self.proven = (drain, now);
-        }
+        let is_overloaded = wait > standing.mul_f64(OVERLOADED)
+            && least_wait > standing
+            && wait > self.wait.mul_f64(CLEARS_BY_ITSELF);
         (self.measured_at, self.wait) = (now, wait);
         self.least_wait = Some(if drain.is_some() { wait } else { least_wait });
         let drain = drain.filter(|_| least_wait > standing / 2 && wait > standing);
         let (measured, tried, stood_at) = match (old, drain) {
-            (None, Some(drain)) if wait > standing.mul_f64(OVERLOADED) && least_wait > standing => {
-                (drain, drain, now)
-            }
+            (None, Some(drain)) if is_overloaded => (drain, drain, now),
             (None, _) => return self.overload = None,
             (Some(old), Some(drain)) => {
                 let drain = drain.min(MOST_RISE * old.tried);
@@ -162,5 +133,36 @@ impl Queue {
             tried,
             stood_at,
         });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn is_limited_after(waits_ms: &[u64], has_light: bool) -> bool {
+        let (mut queue, mut now) = (Queue::default(), Time(1));
+        let demand = Demand {
+            rate: 1000.0,
+            weight: 1.0,
+        };
+        for (nth, wait) in waits_ms.iter().enumerate() {
+            now = now + Duration::from_millis(200);
+            let (wait, drain) = (Duration::from_millis(*wait), (nth > 0).then_some(500.0));
+            queue.measure(now, Passage { wait, drain }, has_light, vec![demand]);
+        }
+        queue.budget(now, has_light).is_some()
+    }
+
+    #[test]
+    fn only_a_queue_that_stands_or_grows_limits_a_flow() {
+        assert!(is_limited_after(&[5, 100, 200], true));
+        assert!(!is_limited_after(&[5, 100, 200], false));
+        assert!(is_limited_after(&[5, 400, 800], false));
+        assert!(!is_limited_after(&[5, 900, 5], true), "one late echo");
+        assert!(
+            !is_limited_after(&[600, 450, 300, 150], true),
+            "held packets"
+        );
     }
 }
