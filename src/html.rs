@@ -20,3 +20,20 @@ pub fn table<const N: usize>(
         .concat();
     format!("<table>\n<tr>{headings}</tr>\n{rows}</table>")
 }
+
+/// The start of a page that loads nothing and runs no script, up to its heading.
+pub fn head(title: &str, style: &str) -> String {
+    format!(
+        r#"<!DOCTYPE html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<title>{title}</title>
+<style>
+{page}{style}</style>
+<h1>{title}</h1>"#,
+        title = escape(title),
+        page = include_str!("page.css"),
+    )
+}

@@ -6,7 +6,7 @@ use super::moment;
 use crate::history::period::{Period, Second};
 use crate::history::story::{Finding, Story};
 use crate::history::{NOTICEABLE, Window};
-use crate::html::{escape, table};
+use crate::html::{escape, head, table};
 use crate::protocol::{Flow, percent};
 
 // In the drawing's pixels.
@@ -31,15 +31,7 @@ pub fn render(story: &Story) -> String {
         .iter()
         .map(|one| [moment::span(one.from, one.to, None), one.text.clone()]);
     format!(
-        r#"<!DOCTYPE html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>The history of {name}</title>
-<style>
-{page}{style}</style>
-<h1>The history of {name}</h1>
+        r#"{head}
 <p>{summary}</p>
 {drawing}
 <p>Green is well, amber is poor and red is bad. Grey is a flow with no listener here. A dark mark is one of the findings below. Point at any of them for its figures.</p>
@@ -51,9 +43,10 @@ pub fn render(story: &Story) -> String {
 {links}
 </html>
 "#,
-        name = escape(&story.node),
-        page = include_str!("page.css"),
-        style = include_str!("history_page.css"),
+        head = head(
+            &format!("The history of {}", story.node),
+            include_str!("history_page.css")
+        ),
         summary = escape(&summary(story)),
         drawing = story
             .covered

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use super::map_layout::{Point, lay_out};
 use super::map_rows::{LINK_HEADINGS, NODE_HEADINGS, link_row, node_row, summary};
 use crate::diagnostics::map::{Map, Node, Role};
-use crate::html::{escape, table};
+use crate::html::{escape, head, table};
 
 // In the drawing's pixels.
 const WIDTH: f64 = 1100.0;
@@ -32,20 +32,13 @@ pub fn render(map: &Map, chosen: Option<IpAddr>) -> String {
         let chosen = format!("#group{number}:checked ~ svg");
         format!("{chosen} .relays{number} .halo, {chosen} .listens{number} .dot {{ visibility: visible; }}\n")
     });
+    let style = include_str!("map_page.css").to_owned() + &String::from_iter(rules);
     let invitation = match groups.is_empty() {
         true => "No group has a listener or a relay.",
         false => "Mark the relays and listeners of: ",
     };
     format!(
-        r#"<!DOCTYPE html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
-<title>The mesh from {own}</title>
-<style>
-{page}{style}{rules}</style>
-<h1>The mesh from {own}</h1>
+        r#"{head}
 <p>{summary}</p>
 {invitation}{buttons}
 {drawing}
@@ -55,10 +48,7 @@ pub fn render(map: &Map, chosen: Option<IpAddr>) -> String {
 {links}
 </html>
 "#,
-        own = escape(&map.router_id),
-        page = include_str!("page.css"),
-        style = include_str!("map_page.css"),
-        rules = String::from_iter(rules),
+        head = head(&format!("The mesh from {}", map.router_id), &style),
         summary = summary(map),
         buttons = String::from_iter(buttons),
         drawing = drawing(map, &groups),

@@ -37,7 +37,7 @@ impl Daemon {
                 bit_rate_bps: reading(host.bit_rate, |rate| rate.0),
                 channel_busy: reading(host.channel_busy, |share| share),
             },
-            channel_capacity_bps: Some(self.channel_capacity().0),
+            channel_capacity_bps: Some(self.router.channel_capacity().0),
             drain_bps: snapshot.drain.map(|rate| rate.0),
             control: self.router.statistics(),
             data: self.path.counters(),

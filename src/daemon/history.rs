@@ -152,7 +152,7 @@ impl Daemon {
             ]),
             busy: self.sensing.latest.borrow().host().channel_busy,
             is_limiting: snapshot.drain.is_some(),
-            capacity: self.channel_capacity().as_f64(),
+            capacity: self.router.channel_capacity().as_f64(),
         }
     }
 

@@ -9,7 +9,7 @@ use tokio::sync::watch;
 use super::Daemon;
 use crate::config::{DaemonKeys, Role};
 use crate::host::readings::{self, NeighborReadings, Snapshot};
-use crate::protocol::{BitRate, Event, HostReadings, Link, Time};
+use crate::protocol::{Event, HostReadings, Link, Time};
 
 const LINK_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -47,12 +47,6 @@ impl Daemon {
         if self.sensing.heard.len() < 2 * self.config.router.limits.neighbors {
             self.sensing.heard.insert(link);
         }
-    }
-
-    /// The rate of broadcasts, as the router takes it.
-    pub(super) fn channel_capacity(&self) -> BitRate {
-        let read = self.sensing.told.bit_rate.filter(|rate| rate.0 > 0);
-        read.unwrap_or(self.config.router.channel_capacity)
     }
 
     pub(super) fn readings_of(&self, link: Link) -> NeighborReadings {

@@ -17,6 +17,7 @@ mod repair;
 mod reply;
 pub mod rfc5444;
 pub mod seal;
+mod strain;
 #[cfg(test)]
 pub mod tests;
 pub mod tree;
@@ -35,6 +36,7 @@ pub use query::{FuzzyFields, JoinQuery};
 pub use readiness::Readiness;
 pub use repair::{RouteError, RouteRequest};
 pub use reply::JoinReply;
+pub use strain::Strain;
 
 use rfc5444::{Envelope, Malformed};
 use tree::{
@@ -81,6 +83,7 @@ messages!(
     Nack,
     Inventory,
     Echo,
+    Strain,
     SourceRequest,
     JoinRequest,
     JoinOffer,

@@ -183,6 +183,8 @@ pub fn message(v6: bool) -> impl Strategy<Value = Message> {
         nack(v6).prop_map(Message::from),
         inventory(v6).prop_map(Message::from),
         echo(v6).prop_map(Message::from),
+        (host(v6), any::<u32>())
+            .prop_map(|(originator, share)| Strain { originator, share }.into()),
         (host(v6), 0..300u16).prop_map(|(originator, padding)| Probe {
             originator,
             padding

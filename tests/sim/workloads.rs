@@ -115,19 +115,23 @@ fn position_reports_arrive_beside_a_camera() {
     assert!(delivered / sources >= 0.98, "{delivered} of {sources}");
 }
 
-/// Collisions keep these far below what a queue alone would allow. `docs/overload.md` has the figures.
+/// Collisions, and the seconds in which the overload begins, keep these below what a queue alone would allow.
+/// `docs/overload.md` has the figures.
 #[test]
-fn a_team_s_calls_mostly_come_in_time_beside_flows_that_overfill_the_channel() {
-    let file = shipped("workloads/team-overloaded.toml");
-    let sweep = json(&["sweep", &file, "--variants=adaptive", "--seeds=2"]);
-    let runs = sweep["scenarios"][0]["cases"][0]["runs"]
-        .as_array()
-        .unwrap();
-    let flows = runs.iter().flat_map(|run| run["flows"].as_array().unwrap());
-    let calls = flows.filter(|flow| flow["group"] == "239.192.41.1");
-    let calls = Vec::from_iter(calls.map(|flow| figure(flow, "delivery")));
-    assert!(
-        calls.iter().sum::<f64>() / calls.len() as f64 > 0.7,
-        "{calls:?}"
-    );
+fn calls_mostly_come_in_time_beside_flows_that_overfill_the_channel() {
+    for (workload, seeds, least) in [("team-overloaded", 1, 0.85), ("line-overloaded", 4, 0.8)] {
+        let (file, seeds) = (
+            shipped(&format!("workloads/{workload}.toml")),
+            format!("--seeds={seeds}"),
+        );
+        let sweep = json(&["sweep", &file, "--variants=adaptive", &seeds]);
+        let runs = sweep["scenarios"][0]["cases"][0]["runs"]
+            .as_array()
+            .unwrap();
+        let flows = runs.iter().flat_map(|run| run["flows"].as_array().unwrap());
+        let calls = flows.filter(|flow| flow["group"] == "239.192.41.1");
+        let calls = Vec::from_iter(calls.map(|flow| figure(flow, "delivery")));
+        let mean = calls.iter().sum::<f64>() / calls.len() as f64;
+        assert!(mean > least, "{workload}: {calls:?}");
+    }
 }

@@ -76,6 +76,8 @@ pub struct Node {
     pub routes_elsewhere: usize,
     /// When a light flow of that family last had a packet.
     pub light_elsewhere: Option<Time>,
+    /// See `is_strained`.
+    pub strained_until: Time,
     pub(super) actions: VecDeque<Action>,
     /// Messages to be packed when the event has been handled.
     pub(super) outbox: Vec<(InterfaceId, Vec<u8>)>,
@@ -112,6 +114,7 @@ impl Node {
             stats: Statistics::default(),
             routes_elsewhere: 0,
             light_elsewhere: None,
+            strained_until: Time::default(),
             actions: VecDeque::new(),
             outbox: Vec::new(),
             delayed: VecDeque::new(),
@@ -185,6 +188,12 @@ impl Node {
     /// By how much the share of time that the channel is in use exceeds `busy-share`.
     pub fn overload(&self) -> f64 {
         (self.load.busy(self.now) - self.settings.adaptive.busy_share).max(0.0)
+    }
+
+    /// Whether heavy flows are being cut down here for the sake of light ones. They then fill the channel so
+    /// far that many broadcasts collide, and a stream needs the retries of unicast frames.
+    pub fn is_strained(&self) -> bool {
+        self.now < self.strained_until
     }
 
     /// A uniform span from zero to `most`.

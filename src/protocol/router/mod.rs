@@ -10,7 +10,8 @@ use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 
 use crate::protocol::{
-    Action, Event, Family, InterfaceId, Keyring, Need, Settings, Snapshot, Statistics, Time,
+    Action, BitRate, Event, Family, InterfaceId, Keyring, Need, Settings, Snapshot, Statistics,
+    Time,
 };
 use crate::wire::diagnostic::Diagnostic;
 use stack::Stack;
@@ -54,6 +55,11 @@ impl Router {
         self.stacks[index].node.routes_elsewhere = self.stacks[1 - index].routes();
         self.stacks[index].node.light_elsewhere = self.stacks[1 - index].sharing.light_at();
         self.stacks[index].handle(now, event);
+    }
+
+    /// The rate of broadcasts that it goes by.
+    pub fn channel_capacity(&self) -> BitRate {
+        self.stacks[0].node.channel_capacity()
     }
 
     /// Packs and seals messages that are not about routing.

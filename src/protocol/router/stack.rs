@@ -321,6 +321,7 @@ impl Stack {
                 }
             }
             Message::Echo(echo) => self.sharing.on_echo(node, from, &echo),
+            Message::Strain(strain) => self.sharing.on_strain(node, from, &strain),
             Message::Nack(nack) => self.repair.on_nack(node, &*self.engine, from, &nack),
             Message::Inventory(inventory) => {
                 (self.repair).on_inventory(node, &*self.engine, from, &inventory)

@@ -80,7 +80,7 @@ pub struct FlowState {
     /// This and the rest are for the source.
     pub account: Account,
     pub has_own_tree: bool,
-    /// It takes much of the backbone, and a tree could take less.
+    /// It takes much of the backbone and a tree could take less, or it is a stream on a strained channel.
     pub is_crowding: bool,
     /// It has gone over its budget, and has no tree yet.
     pub is_capped: bool,

@@ -89,7 +89,8 @@ impl Adaptive {
         let saving = |delivery| promotion::saving(node, size, share, delivery);
         let delivery = node.but_for_load(node.usual_delivery());
         state.account.settle(node, new as f64 * saving(delivery));
-        state.is_crowding = state.takes_more_than(node, CROWDING) && saving(1.0) > 0.0;
+        state.is_crowding = state.takes_more_than(node, CROWDING) && saving(1.0) > 0.0
+            || node.is_strained() && !state.is_slow();
         let (tree, is_heavy) = (Tree::of(&self.mesh, flow), state.outgrows_backbone(node));
         // While its packets are held, the other nodes count on a heavy flow staying off the backbone.
         if let Some(tree) = &tree

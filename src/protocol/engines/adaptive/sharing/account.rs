@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use super::VALIDITY;
+use super::limit::Limit;
 use super::queue::Passage;
 use super::share::Demand;
+use super::{KILOBIT, VALIDITY};
 use crate::protocol::node::Node;
 use crate::protocol::node::airtime::broadcast_airtime;
-use crate::protocol::{BitRate, Flow, FlowCounters, Link, Place, Priority, Time};
+use crate::protocol::{Flow, FlowCounters, Link, Place, Priority, Time};
 use crate::wire::Echo;
 
 /// Rates are averaged over about this long.
@@ -50,8 +51,7 @@ pub struct Account {
     began_at: Option<Time>,
     heavy_until: Option<Time>,
     pub last_packet: Time,
-    /// What the data path has been told.
-    pub limit: Option<BitRate>,
+    pub limit: Limit,
     /// The µs of broadcasts that have come since the last echo, its time, and the share that it told.
     pub unechoed: f64,
     pub echoed_at: Time,
@@ -76,10 +76,13 @@ impl Account {
         let old = std::mem::replace(&mut self.totals, (counters.packets, counters.dropped));
         // The data path forgets a silent flow, and its limit with it.
         let is_anew = counters.packets < old.0;
-        self.limit.take_if(|_| is_anew);
+        self.limit.rate.take_if(|_| is_anew);
         let old = if is_anew { (0, 0) } else { old };
         let new = Some(counters.packets - old.0).filter(|new| *new > 0)?;
         self.began_at.get_or_insert(node.now);
+        if counters.dropped > old.1 {
+            self.limit.dropped_at = node.now;
+        }
         let size = counters.bytes / counters.packets;
         let passed = (new.saturating_sub(counters.dropped.saturating_sub(old.1)) * size) as f64;
         let (airtime, kept) = (
@@ -210,7 +213,7 @@ impl Account {
             upstream: upstream.address,
             next: self.next_count?,
             age: now - self.last_packet,
-            share: share.map(|bytes| (bytes / 125.0) as u32),
+            share: share.map(|bytes| (bytes / KILOBIT) as u32),
         })
     }
 }

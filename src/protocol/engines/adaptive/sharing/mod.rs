@@ -2,12 +2,14 @@
 //!
 //! A radio's queue is mostly out of sight, so it is measured from outside and kept short. Each node that
 //! needs a heavy flow echoes how far it has come. From that its upstream's `queue` learns how long packets wait
-//! and how fast they leave, and works out a fair `share`. Echoes take the least share back to the flow's
-//! entry node, which drops what exceeds it.
+//! and how fast they leave, and works out a fair `share`. That holds in its `vicinity` too. Echoes take the least
+//! share back to the flow's entry node, which drops what exceeds the `limit`.
 
 mod account;
+mod limit;
 mod queue;
 mod share;
+mod vicinity;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -15,10 +17,11 @@ use std::time::Duration;
 use crate::protocol::node::Node;
 use crate::protocol::node::engine::Engine;
 use crate::protocol::{BitRate, Flow, FlowCounters, Link, Snapshot, Time};
-use crate::wire::Echo;
+use crate::wire::{Echo, Strain};
 use account::Account;
 use queue::Queue;
 use share::Demand;
+use vicinity::Vicinity;
 
 /// A heavy flow is echoed each time that its packets add up to so many µs of broadcasts, but no more often than
 /// the second.
@@ -33,11 +36,16 @@ const VALIDITY: Duration = Duration::from_secs(3);
 const MEMORY: Duration = Duration::from_secs(40);
 /// No share is under this part of `channel-capacity`, so that a made-up echo cannot stop a flow.
 const LEAST_SHARE: f64 = 0.02;
+/// Bytes a second in the messages' unit.
+const KILOBIT: f64 = 125.0;
+/// A channel counts as strained for this long after a share last held.
+const STRAIN_LASTS: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Sharing {
     accounts: BTreeMap<Flow, Account>,
     queue: Queue,
+    vicinity: Vicinity,
     /// The bytes of all the flows that this node has had to send.
     sent: f64,
     /// When a packet last came of a flow that goes ahead of the heavy ones.
@@ -88,11 +96,13 @@ impl Sharing {
         {
             self.light_at = Some(node.now);
         }
-        if account.is_heavy(node) || account.limit.is_some() {
+        if account.is_heavy(node) || account.limit.rate.is_some() {
             let share = self.own_share(node);
             self.follow(node, flow, share);
-            let heavy = self.accounts.values().filter(|one| one.is_heavy(node));
-            self.heavy_load = (heavy.map(|one| one.load(node.now)).sum(), node.now);
+            if node.now - self.heavy_load.1 >= node.sample_interval / 2 {
+                let heavy = self.accounts.values().filter(|one| one.is_heavy(node));
+                self.heavy_load = (heavy.map(|one| one.load(node.now)).sum(), node.now);
+            }
         }
     }
 
@@ -137,7 +147,7 @@ impl Sharing {
         account.hear_share(
             now,
             from,
-            echo.share.map(|kilobits| f64::from(kilobits) * 125.0),
+            echo.share.map(|kilobits| f64::from(kilobits) * KILOBIT),
         );
         if let Some(passage) = account.passage(now, echo) {
             self.queue.measure(
@@ -148,25 +158,43 @@ impl Sharing {
             );
         }
         let share = self.own_share(node);
+        if let Some((share, originator)) = share.zip(node.identity())
+            && self.has_light(node)
+            && self.vicinity.is_due(now, share)
+        {
+            let share = (share / KILOBIT) as u32;
+            node.broadcast(Strain { originator, share });
+        }
         self.follow(node, flow, share);
+    }
+
+    pub fn on_strain(&mut self, node: &mut Node, from: Link, strain: &Strain) {
+        if node.repairs_packets {
+            (self.vicinity).hear(node.now, from, f64::from(strain.share) * KILOBIT);
+            node.strained_until = node.now + STRAIN_LASTS;
+        }
     }
 
     /// Limits the flow if it enters here, and otherwise echoes it if that is due.
     fn follow(&mut self, node: &mut Node, flow: Flow, own_share: Option<f64>) {
+        let has_light = self.has_light(node);
         let (Some(account), now) = (self.accounts.get_mut(&flow), node.now) else {
             return;
         };
-        let own = own_share.filter(|_| account.is_carried);
+        let own = own_share.into_iter().chain(self.vicinity.least(now));
         let least = LEAST_SHARE * node.channel_capacity().as_f64() / 8.0;
         let share = own
-            .into_iter()
+            .filter(|_| account.is_carried)
             .chain(account.shares_below(now))
             .reduce(f64::min);
         let share = share.map(|share| share.max(least));
         let limit = share.filter(|_| account.enters_here && account.is_heavy(node));
         let limit = limit.map(|share| BitRate((8.0 * share * account.weight) as u64));
-        if std::mem::replace(&mut account.limit, limit) != limit {
-            node.limit(flow, limit);
+        if account.limit.follow(now, limit, has_light) {
+            node.limit(flow, account.limit.rate);
+        }
+        if has_light && (share.is_some() || account.limit.rate.is_some()) {
+            node.strained_until = now + STRAIN_LASTS;
         }
         let pause = now - account.echoed_at;
         let is_news = share.is_some_and(|new| {
@@ -196,7 +224,7 @@ impl Sharing {
                 .accounts
                 .extract_if(.., |_, one| !is_on || now - one.last_packet > MEMORY)
             {
-                if account.limit.is_some() {
+                if account.limit.rate.is_some() {
                     node.limit(flow, None);
                 }
             }
@@ -207,7 +235,7 @@ impl Sharing {
         let limits = self
             .accounts
             .iter()
-            .filter_map(|(flow, one)| Some((*flow, one.limit?)));
+            .filter_map(|(flow, one)| Some((*flow, one.limit.rate?)));
         snapshot.limits.extend(limits);
         let drain = self
             .queue

@@ -9,22 +9,43 @@ use super::VALIDITY;
 use super::share::{self, Demand};
 use crate::protocol::Time;
 
-/// Packets that wait longer stand in a queue. That is the second time where no flow needs a short one, so
-/// that a video's bursts pass whole.
-const STANDING: (Duration, Duration) = (Duration::from_millis(40), Duration::from_millis(250));
-/// Flows are limited once the wait is so many times that.
-const OVERLOADED: f64 = 2.0;
+/// How closely a node keeps its queue.
+struct Care {
+    /// Packets that wait longer stand in a queue, and flows are limited from the second wait on.
+    standing: Duration,
+    overloaded: Duration,
+    /// The part of what the node can send that flows may fill at first.
+    filled: f64,
+    /// With no queue, the growth of the rate doubles in each of these times.
+    doubling: Duration,
+    /// The overload does not end until no queue has stood for this long.
+    calm: Duration,
+}
+
+/// Each try for more costs the light flows some packets, so they are few.
+const BESIDE_LIGHT: Care = Care {
+    standing: Duration::from_millis(25),
+    overloaded: Duration::from_millis(80),
+    filled: 0.85,
+    doubling: Duration::from_secs(4),
+    calm: Duration::from_secs(10),
+};
+/// Where no flow needs a short queue, a video's bursts pass whole.
+const ALONE: Care = Care {
+    standing: Duration::from_millis(250),
+    overloaded: Duration::from_millis(500),
+    filled: 1.0,
+    doubling: Duration::from_secs(2),
+    calm: Duration::from_secs(2),
+};
+
 /// A queue is worked off over this long, though with no less than this part of what the node can send.
 const CLEARING: Duration = Duration::from_millis(700);
 const LEAST_PART: f64 = 0.35;
-/// The part that heavy flows may fill beside light ones, which would otherwise always find the channel busy.
-const HEADROOM: f64 = 0.85;
-/// With no queue, the rate grows by this part in a second at first. That doubles in each of these times.
+/// With no queue, the rate grows by this part in a second at first.
 const GROWTH: f64 = 0.03;
-const DOUBLING: Duration = Duration::from_secs(2);
-/// The overload is over when the share is so many times what any flow takes, and no queue has stood for this long.
+/// The overload is over when the share is so many times what any flow takes.
 const AMPLE: f64 = 1.5;
-const CALM: Duration = Duration::from_secs(2);
 
 /// Echoes that stay away for longer than this are taken to wait in a queue, though only up to the second.
 const USUAL_SILENCE: Duration = Duration::from_secs(1);
@@ -60,8 +81,8 @@ pub struct Queue {
     least_wait: Option<Duration>,
 }
 
-fn standing(has_light: bool) -> Duration {
-    if has_light { STANDING.0 } else { STANDING.1 }
+fn care(has_light: bool) -> Care {
+    if has_light { BESIDE_LIGHT } else { ALONE }
 }
 
 impl Queue {
@@ -72,13 +93,12 @@ impl Queue {
 
     /// The bytes a second that all flows together may take. `None` without overload.
     pub fn budget(&self, now: Time, has_light: bool) -> Option<f64> {
-        let overload = self.overload(now)?;
+        let (overload, care) = (self.overload(now)?, care(has_light));
         let wait = self
             .wait
             .max((now - self.measured_at).saturating_sub(USUAL_SILENCE));
-        let excess = (wait.saturating_sub(standing(has_light))).div_duration_f64(CLEARING);
-        let part = if has_light { HEADROOM } else { 1.0 };
-        Some(overload.tried * (part - excess).max(LEAST_PART))
+        let excess = (wait.saturating_sub(care.standing)).div_duration_f64(CLEARING);
+        Some(overload.tried * (care.filled - excess).max(LEAST_PART))
     }
 
     pub fn drain(&self, now: Time) -> Option<f64> {
@@ -92,14 +112,11 @@ impl Queue {
         has_light: bool,
         demands: Vec<Demand>,
     ) {
-        let (standing, old, span) = (
-            standing(has_light),
-            self.overload(now),
-            now - self.measured_at,
-        );
+        let care = care(has_light);
+        let (standing, old, span) = (care.standing, self.overload(now), now - self.measured_at);
         let least_wait =
             (self.least_wait.filter(|_| span < VALIDITY)).map_or(wait, |least| least.min(wait));
-        let is_overloaded = wait > standing.mul_f64(OVERLOADED)
+        let is_overloaded = wait > care.overloaded
             && least_wait > standing
             && wait > self.wait.mul_f64(CLEARS_BY_ITSELF);
         (self.measured_at, self.wait) = (now, wait);
@@ -116,7 +133,7 @@ impl Queue {
             (Some(old), None) => {
                 let growth = GROWTH
                     * (now - old.stood_at)
-                        .div_duration_f64(DOUBLING)
+                        .div_duration_f64(care.doubling)
                         .exp2()
                         .min(1.0 / GROWTH);
                 (
@@ -126,7 +143,7 @@ impl Queue {
                 )
             }
         };
-        let is_over = now - stood_at > CALM
+        let is_over = now - stood_at > care.calm
             && AMPLE * share::greediest(&demands) < share::fair(tried, demands);
         self.overload = (!is_over).then_some(Overload {
             measured,

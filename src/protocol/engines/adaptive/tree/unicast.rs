@@ -43,7 +43,7 @@ pub fn usual_budget(cx: &Context<'_>) -> f64 {
 
 /// The airtime that unicast frames may take, in broadcasts.
 fn budget(cx: &Context<'_>, was_unicast: bool, is_heavy: bool) -> f64 {
-    if is_heavy {
+    if is_heavy || cx.node.is_strained() {
         return HEAVY_BUDGET;
     }
     // One lost fragment spoils its whole datagram, so retries are worth more to a flow in bursts.
@@ -84,8 +84,9 @@ pub fn targets(
     let airtime: f64 = all()
         .map(|link| unicast_airtime(node, link, size) / delivery(link))
         .sum();
-    let gains =
-        all().all(is_reported_on) || all().any(|link| link.outward_so_far() < 1.0 - WORTH_RETRIES);
+    let gains = node.is_strained()
+        || all().all(is_reported_on)
+        || all().any(|link| link.outward_so_far() < 1.0 - WORTH_RETRIES);
     if !gains || airtime > budget(cx, was_unicast, is_heavy) * broadcast {
         return Vec::new();
     }
