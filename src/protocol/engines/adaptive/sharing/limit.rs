@@ -8,8 +8,10 @@ use crate::protocol::{BitRate, Time};
 
 /// The most that a limit is multiplied by in a second.
 const RISE: f64 = 3.0;
-/// The same beside light flows, once no node tells a share any more.
+/// The same beside light flows, once no node tells a share any more, for a flow that has not been seen to fit.
 const BLIND_RISE: f64 = 1.2;
+/// A flow fits if it has gone without a limit for this long.
+const FITS_AFTER: Duration = Duration::from_secs(4);
 /// With no share, a limit ends once it has dropped nothing for this long.
 const SLACK: Duration = Duration::from_secs(2);
 /// A flow's pause counts for no more than this.
@@ -19,6 +21,8 @@ const LONGEST_STEP: Duration = Duration::from_millis(500);
 pub struct Limit {
     pub rate: Option<BitRate>,
     set_at: Time,
+    free_since: Option<Time>,
+    has_fitted: bool,
     pub dropped_at: Time,
 }
 
@@ -27,11 +31,23 @@ impl Limit {
     pub fn follow(&mut self, now: Time, share: Option<BitRate>, has_light: bool) -> bool {
         let seconds = (now - self.set_at).min(LONGEST_STEP).as_secs_f64();
         let risen = |old: BitRate, rise: f64| BitRate((old.as_f64() * rise.powf(seconds)) as u64);
+        if self.rate.is_none() {
+            self.has_fitted = now - *self.free_since.get_or_insert(now) > FITS_AFTER;
+        } else {
+            self.free_since = None;
+        }
         let rate = match (self.rate, share) {
             (None, share) => share,
             (Some(old), Some(share)) => Some(share.min(risen(old, RISE))),
             (Some(_), None) if now - self.dropped_at > SLACK => None,
-            (Some(old), None) => Some(risen(old, if has_light { BLIND_RISE } else { RISE })),
+            (Some(old), None) => Some(risen(
+                old,
+                if has_light && !self.has_fitted {
+                    BLIND_RISE
+                } else {
+                    RISE
+                },
+            )),
         };
         self.set_at = now;
         std::mem::replace(&mut self.rate, rate) != rate

@@ -49,7 +49,7 @@ pub struct Sharing {
     /// The bytes of all the flows that this node has had to send.
     sent: f64,
     /// When a packet last came of a flow that goes ahead of the heavy ones.
-    light_at: Option<Time>,
+    light_at: Option<(Time, Flow)>,
     tidied_at: Time,
     echoes: Vec<(Link, Echo)>,
     /// The share of time that broadcasting the heavy flows once would take, and as of when.
@@ -58,7 +58,7 @@ pub struct Sharing {
 
 impl Sharing {
     pub fn light_at(&self) -> Option<Time> {
-        self.light_at
+        self.light_at.map(|(at, _)| at)
     }
 
     pub fn on_counters(
@@ -94,7 +94,10 @@ impl Sharing {
         if account.goes_first(node)
             && (account.is_carried || upstream.is_none() || node.is_member(flow))
         {
-            self.light_at = Some(node.now);
+            self.light_at = Some((node.now, flow));
+        } else if account.is_heavy(node) {
+            // It only looked light, while little of it came here.
+            self.light_at.take_if(|(_, light)| *light == flow);
         }
         if account.is_heavy(node) || account.limit.rate.is_some() {
             let share = self.own_share(node);
@@ -121,7 +124,7 @@ impl Sharing {
     }
 
     fn has_light(&self, node: &Node) -> bool {
-        (self.light_at.max(node.light_elsewhere)).is_some_and(|at| node.now - at < MEMORY)
+        (self.light_at().max(node.light_elsewhere)).is_some_and(|at| node.now - at < MEMORY)
     }
 
     fn demands(&self, now: Time) -> impl Iterator<Item = Demand> {

@@ -14,6 +14,8 @@ struct Care {
     /// Packets that wait longer stand in a queue, and flows are limited from the second wait on.
     standing: Duration,
     overloaded: Duration,
+    /// How long the queue must have stood by then.
+    patience: Duration,
     /// The part of what the node can send that flows may fill at first.
     filled: f64,
     /// With no queue, the growth of the rate doubles in each of these times.
@@ -26,14 +28,16 @@ struct Care {
 const BESIDE_LIGHT: Care = Care {
     standing: Duration::from_millis(25),
     overloaded: Duration::from_millis(80),
+    patience: Duration::ZERO,
     filled: 0.85,
     doubling: Duration::from_secs(4),
     calm: Duration::from_secs(10),
 };
-/// Where no flow needs a short queue, a video's bursts pass whole.
+/// Where no flow needs a short queue, a video's bursts pass whole, and so does what a broken link has held up.
 const ALONE: Care = Care {
     standing: Duration::from_millis(250),
     overloaded: Duration::from_millis(500),
+    patience: Duration::from_millis(2500),
     filled: 1.0,
     doubling: Duration::from_secs(2),
     calm: Duration::from_secs(2),
@@ -46,6 +50,13 @@ const LEAST_PART: f64 = 0.35;
 const GROWTH: f64 = 0.03;
 /// The overload is over when the share is so many times what any flow takes.
 const AMPLE: f64 = 1.5;
+
+/// A queue also comes of a link that breaks or fades, and then the node can soon send as much as before. So once the
+/// queue has gone, it goes back at once to what it had sent for this long without one.
+const PROVEN_AFTER: Duration = Duration::from_secs(3);
+/// That is so many times what unlimited flows took, to leave room for their bursts, and this part of a limit.
+const PROVEN_UNLIMITED: f64 = 1.5;
+const PROVEN_LIMITED: f64 = 0.6;
 
 /// Echoes that stay away for longer than this are taken to wait in a queue, though only up to the second.
 const USUAL_SILENCE: Duration = Duration::from_secs(1);
@@ -79,6 +90,12 @@ pub struct Queue {
     measured_at: Time,
     /// The least wait since the last echo that told a drain.
     least_wait: Option<Duration>,
+    /// When packets were last seen to wait long, or the first echo came.
+    calm_since: Option<Time>,
+    /// In bytes a second. It is tried only once.
+    proven: Option<f64>,
+    /// When the queue was last short, or out of sight.
+    short_at: Time,
 }
 
 fn care(has_light: bool) -> Care {
@@ -105,6 +122,18 @@ impl Queue {
         Some(self.overload(now)?.measured)
     }
 
+    /// Notes what the node has now sent for long enough without a queue.
+    fn prove(&mut self, now: Time, overload: Option<Overload>, care: &Care, demands: &[Demand]) {
+        let calm_since = *self.calm_since.get_or_insert(now);
+        if self.wait > overload.map_or(care.overloaded, |_| care.standing) {
+            self.calm_since = Some(now);
+        } else if now - calm_since > PROVEN_AFTER {
+            let sent: f64 = demands.iter().map(|one| one.rate).sum();
+            self.proven =
+                Some(overload.map_or(PROVEN_UNLIMITED * sent, |one| PROVEN_LIMITED * one.tried));
+        }
+    }
+
     pub fn measure(
         &mut self,
         now: Time,
@@ -116,11 +145,16 @@ impl Queue {
         let (standing, old, span) = (care.standing, self.overload(now), now - self.measured_at);
         let least_wait =
             (self.least_wait.filter(|_| span < VALIDITY)).map_or(wait, |least| least.min(wait));
-        let is_overloaded = wait > care.overloaded
+        if wait <= standing || span > USUAL_SILENCE {
+            self.short_at = now;
+        }
+        let is_overloaded = now - self.short_at >= care.patience
+            && wait > care.overloaded
             && least_wait > standing
             && wait > self.wait.mul_f64(CLEARS_BY_ITSELF);
         (self.measured_at, self.wait) = (now, wait);
         self.least_wait = Some(if drain.is_some() { wait } else { least_wait });
+        self.prove(now, old, &care, &demands);
         let drain = drain.filter(|_| least_wait > standing / 2 && wait > standing);
         let (measured, tried, stood_at) = match (old, drain) {
             (None, Some(drain)) if is_overloaded => (drain, drain, now),
@@ -136,11 +170,9 @@ impl Queue {
                         .div_duration_f64(care.doubling)
                         .exp2()
                         .min(1.0 / GROWTH);
-                (
-                    old.measured,
-                    old.tried * (1.0 + growth * span.min(USUAL_SILENCE).as_secs_f64()),
-                    old.stood_at,
-                )
+                let grown = old.tried * (1.0 + growth * span.min(USUAL_SILENCE).as_secs_f64());
+                let proven = self.proven.take_if(|proven| *proven > grown);
+                (old.measured, proven.unwrap_or(grown), old.stood_at)
             }
         };
         let is_over = now - stood_at > care.calm
@@ -172,10 +204,37 @@ mod tests {
     }
 
     #[test]
+    fn after_a_passing_queue_a_node_goes_back_to_what_it_sent_before() {
+        let (mut queue, mut now) = (Queue::default(), Time::default() + LONGEST_SILENCE);
+        let mut budget_after = |echoes: usize, wait_ms: u64, drain: f64| {
+            for _ in 0..echoes {
+                now = now + Duration::from_millis(200);
+                let (wait, drain) = (Duration::from_millis(wait_ms), Some(drain));
+                queue.measure(
+                    now,
+                    Passage { wait, drain },
+                    true,
+                    vec![Demand {
+                        rate: 1000.0,
+                        weight: 1.0,
+                    }],
+                );
+            }
+            queue.budget(now, true)
+        };
+        assert_eq!(budget_after(20, 5, 1000.0), None);
+        assert!(budget_after(3, 300, 100.0).unwrap() < 100.0);
+        assert!(budget_after(1, 5, 100.0).unwrap() > 1000.0);
+        budget_after(10, 300, 100.0);
+        assert!(budget_after(1, 5, 100.0).unwrap() < 100.0, "only once");
+    }
+
+    #[test]
     fn only_a_queue_that_stands_or_grows_limits_a_flow() {
         assert!(is_limited_after(&[5, 100, 200], true));
         assert!(!is_limited_after(&[5, 100, 200], false));
-        assert!(is_limited_after(&[5, 400, 800], false));
+        assert!(!is_limited_after(&[5, 400, 800], false));
+        assert!(is_limited_after(&[800; 15], false));
         assert!(!is_limited_after(&[5, 900, 5], true), "one late echo");
         assert!(
             !is_limited_after(&[600, 450, 300, 150], true),
