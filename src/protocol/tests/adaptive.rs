@@ -187,13 +187,16 @@ fn the_only_upstream_is_asked_again_after_its_answers_were_lost() {
 
 #[test]
 fn unicast_frames_go_only_over_radio_links_and_only_if_allowed() {
-    for (keys, has_radio, expected) in [
-        ("", true, vec![link(2)]),
-        ("", false, vec![]),
-        ("unicast-frames = false", true, vec![]),
+    for (keys, is_wireless, has_readings, expected) in [
+        ("", true, false, vec![link(2)]),
+        ("", false, true, vec![link(2)]),
+        ("", false, false, vec![]),
+        ("unicast-frames = false", true, true, vec![]),
     ] {
-        let mut net = warm(Net::line(3, &format!("{ADAPTIVE}\n{keys}")));
-        if has_radio {
+        let mut net = Net::line(3, &format!("{ADAPTIVE}\n{keys}"));
+        net.bring_up(1, is_wireless);
+        let mut net = warm(net);
+        if has_readings {
             read_signal(&mut net, 1, 2, -50);
         }
         net.join(2);

@@ -171,6 +171,10 @@ impl Net {
         } else {
             self.hosts[node] = host
         }
+        self.bring_up(node, true);
+    }
+
+    pub fn bring_up(&mut self, node: usize, is_wireless: bool) {
         self.tell(
             node,
             Event::InterfaceUp {
@@ -178,7 +182,7 @@ impl Net {
                 address: address(node),
                 identity: address(node),
                 mtu: 1500,
-                is_wireless: true,
+                is_wireless,
             },
         );
     }

@@ -73,10 +73,10 @@ impl<'a> MeasuredLinks<'a> {
         link.random.with(LOSS).with(now).uniform() > link.row.delivery.powf(trials)
     }
 
-    /// The signal of a frame at its receiver, if the table has one and the scenario uses it.
+    /// The signal of a frame at its receiver, if the table has one.
     pub fn signal_dbm(&self, from: NodeId, to: NodeId, now: Nanos) -> Option<f64> {
         let link = &self.links[from][self.place(from, to)?];
-        let signal = link.row.signal.filter(|_| self.keys.link_signals)?;
+        let signal = link.row.signal?;
         Some(signal.mean_dbm + signal.deviation_db * link.random.with(SIGNAL).with(now).normal())
     }
 
@@ -152,14 +152,12 @@ mod tests {
 
     #[test]
     fn signals_have_the_tables_mean_and_spread() {
-        let mut keys = RadioKeys::default();
+        let keys = RadioKeys::default();
         let measured = links(&keys);
         let errors = (0..FRAMES).map(|now| measured.signal_dbm(0, 1, now).unwrap() + 70.0);
         let [mean, variance] =
             [1, 2].map(|power| errors.clone().map(|e| e.powi(power)).sum::<f64>() / FRAMES as f64);
         assert!(mean.abs() < 0.05 && (variance - 9.0).abs() < 0.2);
         assert_eq!(measured.signal_dbm(1, 0, 0), None);
-        keys.link_signals = false;
-        assert_eq!(links(&keys).signal_dbm(0, 1, 0), None);
     }
 }

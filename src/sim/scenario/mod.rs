@@ -109,7 +109,7 @@ pub struct RadioKeys {
     pub interference_share: f64,
     /// A table of links, in place of `model` and `[mobility]`.
     pub links: Option<PathBuf>,
-    /// Whether the routers get the table's signals.
+    /// Whether the routers get readings of their links.
     pub link_signals: bool,
     /// The mean length of the spells in which a link loses every frame. If unset, each is lost by itself.
     #[serde(with = "humantime_serde")]

@@ -176,7 +176,6 @@ impl RadioKeys {
     fn validate_links(&self) -> Check {
         if self.links.is_none() {
             let keys = [
-                ("radio.link-signals", self.link_signals),
                 ("radio.link-burst", self.link_burst.is_none()),
                 ("radio.link-frame-size", self.link_frame_size.is_none()),
                 ("radio.link-ack-loss", self.link_ack_loss),

@@ -47,7 +47,9 @@ impl World<'_> {
                 .then(|| ((busy - busy_then) as f64 / (self.now - then) as f64).min(1.0)),
         };
         self.tell(node, Event::Readings(readings));
-        self.read_links(node);
+        if self.setup.scenario.radio.link_signals {
+            self.read_links(node);
+        }
         let time = next_tick(self.now, READING_INTERVAL, self.hosts[node].phases[2]);
         self.agenda.add(time, node, Step::TakeReadings);
     }

@@ -70,7 +70,7 @@ pub fn link_price(cx: &Context<'_>, link: Link, sharers: usize) -> f64 {
     let drain = battery.map_or(0.0, |left| 1.0 - left / node.settings.adaptive.low_battery);
     let frame = match node.is_wired(link) {
         true => WIRED_FRAME,
-        false => frame_price(cx, estimate, sharers),
+        false => frame_price(cx, link, estimate, sharers),
     };
     frame / inward
         + LOSSY_LINK * (usual.powi(2) / both_ways - 1.0).max(0.0)
@@ -79,16 +79,17 @@ pub fn link_price(cx: &Context<'_>, link: Link, sharers: usize) -> f64 {
 }
 
 /// What one try at sending a packet over the link costs.
-fn frame_price(cx: &Context<'_>, link: Estimate<'_>, sharers: usize) -> f64 {
+fn frame_price(cx: &Context<'_>, link: Link, estimate: Estimate<'_>, sharers: usize) -> f64 {
     let (node, broadcast) = (&*cx.node, 1.0 / sharers as f64);
-    if !node.settings.unicast_frames || !unicast::is_reported_on(link) {
+    if !node.settings.unicast_frames || !unicast::is_of_radio(node, link) {
         return broadcast;
     }
     let broadcast = broadcast * unicast::usual_budget(cx);
     if sharers > Forwarding::MAX_UNICAST {
         return broadcast;
     }
-    let unicast = unicast_airtime(node, link, USUAL_PACKET) / broadcast_airtime(node, USUAL_PACKET);
+    let unicast =
+        unicast_airtime(node, estimate, USUAL_PACKET) / broadcast_airtime(node, USUAL_PACKET);
     unicast.min(broadcast)
 }
 

@@ -4,7 +4,8 @@
 use super::branches::Children;
 use super::{USUAL_PACKET, delivery};
 use crate::protocol::engines::odmrp::Context;
-use crate::protocol::link::Estimate;
+use crate::protocol::link::{Estimate, Neighbor};
+use crate::protocol::node::Node;
 use crate::protocol::node::airtime::{broadcast_airtime, unicast_airtime};
 use crate::protocol::{Forwarding, Link, LinkReading};
 
@@ -14,7 +15,7 @@ const QUIET_BUDGET: f64 = 2.0;
 /// then fill the channel, and collide in turn.
 const LONE_FLOW_BUDGET: f64 = 1.5;
 const BUSY_BUDGET: f64 = 0.8;
-/// A link that no driver tells of gains from unicast frames only if it loses this share of broadcasts.
+/// A link that is no radio's gains from unicast frames only if it loses this share of broadcasts.
 const WORTH_RETRIES: f64 = 0.05;
 /// A relay that sends unicast frames goes on until they take this many times its budget, so that
 /// it does not switch back and forth.
@@ -25,9 +26,12 @@ const HEAVY_BUDGET: f64 = 6.0;
 /// The budget grows with the square of a flow's bursts, up to bursts of this many packets.
 const LARGEST_BURST: f64 = 2.0;
 
-/// Whether an 802.11 driver tells of the link. Its unicast frames are then retried, and may be fast.
-pub fn is_reported_on(link: Estimate<'_>) -> bool {
-    link.neighbor.reading != LinkReading::default()
+/// Whether the link is one of 802.11. Its unicast frames are then retried and may be fast, even if its driver
+/// tells nothing of it.
+pub fn is_of_radio(node: &Node, link: Link) -> bool {
+    let has_reading = |one: &Neighbor| one.reading != LinkReading::default();
+    (node.interfaces.get(&link.interface)).is_some_and(|one| one.is_wireless)
+        || node.neighbors.get(link).is_some_and(has_reading)
 }
 
 /// How many broadcasts' worth of airtime the channel leaves a relay for this flow's unicast frames.
@@ -85,7 +89,7 @@ pub fn targets(
         .map(|link| unicast_airtime(node, link, size) / delivery(link))
         .sum();
     let gains = node.is_strained()
-        || all().all(is_reported_on)
+        || links.iter().all(|(link, _)| is_of_radio(node, *link))
         || all().any(|link| link.outward_so_far() < 1.0 - WORTH_RETRIES);
     if !gains || airtime > budget(cx, was_unicast, is_heavy) * broadcast {
         return Vec::new();
