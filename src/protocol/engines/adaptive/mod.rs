@@ -24,7 +24,7 @@ use crate::protocol::{Flow, FlowCounters, Link, Snapshot, Time};
 use crate::wire::{Hello, JoinQuery, Message};
 use backbone::planner::Planner;
 use backbone::roll_call::{self, RollCall, is_roll_call};
-use flow::{FlowState, Tree};
+use flow::FlowState;
 use transition::Word;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -173,7 +173,7 @@ impl Engine for Adaptive {
 
     fn on_counters(&mut self, node: &mut Node, flow: Flow, counters: &FlowCounters) {
         self.mesh.on_counters(node, flow, counters);
-        let (tree, is_carrying) = (Tree::of(&self.mesh, flow), self.planner.is_carrying());
+        let is_carrying = self.planner.is_carrying();
         let Some(state) = self.state_of(node, flow) else {
             return;
         };
@@ -186,9 +186,7 @@ impl Engine for Adaptive {
             state.began_at.get_or_insert(node.now);
             self.touched.push(flow);
         }
-        if tree.is_none() {
-            node.load.count(node.now, new.airtime);
-        }
+        node.load.count(node.now, new.airtime);
         if self.planner.listeners.note_traffic(flow.group, node.now) {
             self.planner.plan_soon();
         }

@@ -16,7 +16,10 @@ impl Odmrp<'_> {
         let Some(new) = cx.route.traffic.update(cx.node, counters) else {
             return;
         };
-        cx.node.load.count(cx.node.now, new.airtime);
+        // Beside a backbone, a route's first sample holds all that the flow has sent there, and that has been counted.
+        if !cx.node.settings.has_backbone() {
+            cx.node.load.count(cx.node.now, new.airtime);
+        }
         if cx.route.is_source() {
             let silent_at = counters.last_packet + cx.node.settings.source_timeout;
             cx.route.expires = cx.route.expires.max(silent_at);

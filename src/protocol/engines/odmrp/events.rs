@@ -27,6 +27,7 @@ impl<'a> Odmrp<'a> {
     fn take_step(&mut self, step: Step) {
         match step {
             Step::ProbeUpstream => self.probe_upstream(),
+            Step::RepeatRequest => self.repeat_request(),
             Step::OfferRoute => self.offer_route(),
         }
     }

@@ -91,9 +91,15 @@ impl Odmrp<'_> {
 
     /// Asks the upstream to show that it is still there.
     pub(super) fn probe_upstream(&mut self) {
+        if self.cx.route.round.unacknowledged.is_none() {
+            self.repeat_request();
+        }
+    }
+
+    pub(super) fn repeat_request(&mut self) {
         let route = &mut *self.cx.route;
-        if route.upstream.is_some() && route.round.unacknowledged.is_none() {
-            route.round.unacknowledged = Some(Attempt::FIRST_RETRY);
+        if route.upstream.is_some() {
+            route.round.unacknowledged = route.round.unacknowledged.max(Some(Attempt::FIRST_RETRY));
             self.send_reply();
         }
     }

@@ -152,6 +152,8 @@ pub struct Join<'a> {
 pub enum Step {
     /// Send the upstream a reply that it must answer.
     ProbeUpstream,
+    /// Asks it for the flow again, even while the last request awaits its answer.
+    RepeatRequest,
     /// Send this node's copy of the query to its neighbours, and no further.
     OfferRoute,
 }

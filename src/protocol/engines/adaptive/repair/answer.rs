@@ -46,6 +46,11 @@ impl Repair {
         for &span in &nack.spans {
             for gap in ledger.gaps.within(span) {
                 let want = gap.want.get_or_insert(Want::new(fetch_since, until, now));
+                // It may have asked for itself in vain, for packets that only the client takes to be young enough.
+                if fetch_since < want.since {
+                    (want.ask_at, want.asks) = (now, 0);
+                }
+                want.until = want.until.max(until);
                 (want.since, want.client) = (want.since.min(fetch_since), Some((from, since)));
                 ledger.needed_at = Some(now);
             }

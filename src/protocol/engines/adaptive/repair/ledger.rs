@@ -16,6 +16,8 @@ use crate::protocol::{Link, Place, RepairCounts, Span, Time};
 const LONG_SILENCE: Duration = Duration::from_secs(8);
 /// A neighbour may know only that a packet was sent after the one before it, and that one may have come late.
 const LEAST_SLACK: Duration = Duration::from_secs(1);
+/// A flow that would fill the channel on the backbone has been held, and is on its tree, after this long.
+const OPENING: Duration = Duration::from_secs(2);
 /// Neighbours for which one flow's losses are counted apart.
 const MAX_COUNTED: usize = 16;
 /// The weight of one gap in `futility`.
@@ -30,6 +32,7 @@ pub struct Ledger {
     pub advanced_at: Time,
     pub gaps: Gaps,
     pub traffic: Traffic,
+    pub began_at: Time,
     pub enters_here: bool,
     pub is_on_tree: bool,
     /// The part of the channel's load that gives way to this flow.
@@ -62,10 +65,13 @@ impl Ledger {
         self.next.filter(|_| then - self.advanced_at < LONG_SILENCE)
     }
 
+    pub fn is_opening(&self, now: Time) -> bool {
+        now - self.began_at < OPENING
+    }
+
     pub fn congestion(&self, node: &Node) -> Congestion {
-        let busy = node
-            .load
-            .contention(&self.traffic.load, self.is_on_tree, node.now);
+        let is_bound_for_tree = self.is_on_tree || self.is_opening(node.now);
+        let busy = (node.load).contention(&self.traffic.load, is_bound_for_tree, node.now);
         Congestion::of(node, busy * (1.0 - self.yielding))
     }
 

@@ -78,7 +78,10 @@ impl Repair {
             }
             self.timers.set((flow, Timer::Forget), node.now + IDLE);
         }
-        let ledger = self.ledgers.entry(flow).or_default();
+        let ledger = self.ledgers.entry(flow).or_insert_with(|| Ledger {
+            began_at: node.now,
+            ..Ledger::default()
+        });
         ledger.limit = limit;
         Some(ledger)
     }

@@ -49,7 +49,14 @@ impl Repair {
     ) {
         let (packet, now) = (surprise.packet, node.now);
         let for_listeners = self.listeners_horizon(node, flow);
-        let for_others = self.horizon(node, now.before(RELAY_HORIZON));
+        // What was lost just before a flow's packets were held shows only once they have been let go.
+        let opening = self.ledgers.get(&flow).filter(|one| one.is_opening(now));
+        let for_others = self.horizon(
+            node,
+            opening
+                .map_or(now, |one| one.began_at)
+                .before(RELAY_HORIZON),
+        );
         let Some(ledger) = self.ledger(node, flow) else {
             return;
         };

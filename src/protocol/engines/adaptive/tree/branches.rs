@@ -226,7 +226,7 @@ impl Observer for Branches {
     fn on_timer(&mut self, cx: &mut Context<'_>) -> Option<Step> {
         if self.next_deadline() != self.review_at {
             self.moving.take_if(|one| !one.is_unfinished(cx));
-            return self.moving.as_ref().map(|_| Step::ProbeUpstream);
+            return self.moving.as_ref().map(|_| Step::RepeatRequest);
         }
         self.review_at = None;
         if cx.is_active() {
