@@ -7,7 +7,7 @@ mod vm {
         GROUP_V4, GROUP_V6, Impairment, Listener, Need, Radio, Result, Stream, Topology, require,
     };
 
-    use crate::probe::{LONG_FIRST_WAIT, expect_all, join};
+    use crate::probe::{LONG_FIRST_WAIT, expect_all, join, total, wait_known, wait_two_way};
     use crate::support;
 
     /// The median time that packets took from one listener to the next.
@@ -61,18 +61,17 @@ mod vm {
         mesh.impair_all(Impairment::loss(5.0).with_delay(delay))?;
         let listener = join(mesh.node(3), GROUP_V4)?;
 
-        // A lost query costs a whole refresh interval, so the stream runs until enough has come.
-        let sender = mesh
-            .node(0)
-            .start_sending(Stream::to(GROUP_V4).count(6000))?;
-        listener.wait_for(500)?;
-        let sent = sender.stop()?;
+        wait_two_way(&mesh)?;
+        wait_known(&mesh, GROUP_V4)?;
 
-        let report = listener.wait_quiet(Duration::from_secs(1))?;
-        let relayed = mesh.frames()?[2].data.frames as usize;
-        println!("{sent} sent, {relayed} frames on the last link: {report:?}");
-        // A link that has lost a Hello gets spare copies, so the stream itself may lose next to nothing.
-        assert!(report.received < relayed * 99 / 100, "a link loses 5%");
+        let sent = 600;
+        mesh.node(0)
+            .send(Stream::to(GROUP_V4).count(sent as u32).rate(50))?;
+        let report = listener.wait_quiet(Duration::from_secs(2))?;
+        let repaired = total(mesh.node(3), "control", "data_repaired")?;
+        println!("{sent} sent, {repaired} repaired on the last link: {report:?}");
+        // Three such links in a row pass 86% by themselves.
+        assert!(report.received >= sent * 97 / 100 && repaired > 0);
         assert_eq!((report.duplicates, report.damaged), (0, 0));
         assert!(
             listener

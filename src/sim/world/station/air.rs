@@ -135,7 +135,8 @@ impl World<'_> {
         let needs = self.stations[sender].rate.needs;
         let station = &mut self.stations[signal.node];
         let reception = station.receiver.end(sender, signal);
-        let is_clear = reception == Reception::Decoded || !self.setup.scenario.radio.collisions;
+        let is_clear = reception == Reception::Decoded
+            || !self.setup.scenario.radio.collisions && signal.power >= needs;
         let is_decoded = is_clear && !signal.is_lost;
         if reception != Reception::Missed {
             station.dcf.frame_ended(!is_decoded);

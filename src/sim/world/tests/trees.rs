@@ -19,8 +19,6 @@ const RANGE: f64 = 250.0;
 const SETTLED_AFTER_S: u64 = 60;
 /// Packets that the source sends in the next 5 s.
 const SENT: u64 = 20;
-/// Two hidden relays collide on about one packet in seven, and a branch may pass several such pairs.
-const MOST_LOST: u64 = SENT / 2;
 
 #[derive(Debug, Clone)]
 struct Station {
@@ -102,6 +100,58 @@ fn parent(world: &World<'_>, node: NodeId) -> Option<NodeId> {
     upstream.map(node_of)
 }
 
+fn packets(world: &mut World<'_>, node: NodeId) -> u64 {
+    let mut counters = Default::default();
+    world.paths[node].read_counters(world.traffic.flows[0].flow, |_| true, &mut counters);
+    counters.packets
+}
+
+/// Relays that are hidden from each other collide, and nothing else may lose a packet. So without `collisions`,
+/// every member that may be reached must get them all.
+fn check(stations: &[Station], variant: &str, seed: u32, collisions: bool) {
+    let mut setup = setup(stations, variant).unwrap();
+    setup.scenario.radio.collisions = collisions;
+    let mut world = World::new(&setup, seed.into()).unwrap();
+    world.advance(SETTLED_AFTER_S * SECOND).unwrap();
+    let root = |node| {
+        let path: Vec<_> = std::iter::successors(Some(node), |&node| parent(&world, node))
+            .take(stations.len() + 1)
+            .collect();
+        assert!(path.len() <= stations.len(), "{path:?} loops");
+        assert!(
+            path.windows(2)
+                .all(|link| are_in_range(&stations[link[0]], &stations[link[1]]))
+        );
+        path[path.len() - 1]
+    };
+    let roots: Vec<NodeId> = (0..stations.len()).map(root).collect();
+    let allowed = reachable(stations, |station| station.is_charged || variant == "maodv");
+    let members: Vec<_> = (1..stations.len())
+        .filter(|&node| matches!(stations[node].listens, Some((_, None))))
+        .collect();
+    let before: Vec<u64> = members
+        .iter()
+        .map(|&member| packets(&mut world, member))
+        .collect();
+    let collisions_before = world.tally.collisions;
+    world.advance((SETTLED_AFTER_S + 5) * SECOND).unwrap();
+    let may_lose =
+        (world.tally.collisions - collisions_before).min(SENT / 2 * u64::from(collisions));
+    for (member, before) in members.into_iter().zip(before) {
+        let (is_allowed, got) = (
+            allowed.contains(&member),
+            packets(&mut world, member) - before,
+        );
+        assert_eq!(roots[member] == roots[0], is_allowed, "member {member}");
+        let expected = if is_allowed {
+            SENT - may_lose..=SENT
+        } else {
+            0..=0
+        };
+        assert!(expected.contains(&got), "member {member} got {got}");
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig {
         cases: std::env::var("TREE_CASES").map_or(32, |cases| cases.parse().unwrap()),
@@ -113,29 +163,7 @@ proptest! {
     fn trees_settle_free_of_loops_and_reach_the_members_that_they_may(
         stations in vec(station(), 4..20), variant in prop::sample::select(&["maodv", "emcr"][..]), seed: u32,
     ) {
-        let setup = setup(&stations, variant).unwrap();
-        let mut world = World::new(&setup, seed.into()).unwrap();
-        world.advance(SETTLED_AFTER_S * SECOND).unwrap();
-        let root = |node| {
-            let path: Vec<_> = std::iter::successors(Some(node), |&node| parent(&world, node)).take(stations.len() + 1).collect();
-            assert!(path.len() <= stations.len(), "{path:?} loops");
-            assert!(path.windows(2).all(|link| are_in_range(&stations[link[0]], &stations[link[1]])));
-            path[path.len() - 1]
-        };
-        let roots: Vec<NodeId> = (0..stations.len()).map(root).collect();
-        let allowed = reachable(&stations, |station| station.is_charged || variant == "maodv");
-        let members: Vec<_> = (1..stations.len()).filter(|&node| matches!(stations[node].listens, Some((_, None)))).collect();
-        let packets = |world: &mut World<'_>, node: NodeId| { let mut counters = Default::default(); world.paths[node].read_counters(world.traffic.flows[0].flow, |_| true, &mut counters); counters.packets };
-        let before: Vec<u64> = members.iter().map(|&member| packets(&mut world, member)).collect();
-        let collisions_before = world.tally.collisions;
-        world.advance((SETTLED_AFTER_S + 5) * SECOND).unwrap();
-        // Relays that are hidden from each other still collide, and nothing else may lose a packet.
-        let may_lose = (world.tally.collisions - collisions_before).min(MOST_LOST);
-        for (member, before) in members.into_iter().zip(before) {
-            let (is_allowed, got) = (allowed.contains(&member), packets(&mut world, member) - before);
-            prop_assert_eq!(roots[member] == roots[0], is_allowed, "member {}", member);
-            let expected = if is_allowed { SENT - may_lose..=SENT } else { 0..=0 };
-            prop_assert!(expected.contains(&got), "member {} got {}", member, got);
-        }
+        check(&stations, variant, seed, true);
+        check(&stations, variant, seed, false);
     }
 }
