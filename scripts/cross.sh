@@ -1,19 +1,27 @@
 # shellcheck shell=bash
 # Building for another processor. Source it after common.sh.
 
+ZIG_VERSION=0.14.1
+# What cargo and rustc need besides, for a target that has no ready libraries.
+with_std=() with_libraries=''
+
 # Sets up building for a Debian architecture. `run_built` is then the prefix that runs what is built.
 #
 # rustup's toolchain is left alone. Debian's compiler is unpacked into the target folder, with the
 # standard library that Debian has built for that architecture.
 # shellcheck disable=SC2034 # the caller reads what it sets
 build_for() {
-    local architecture=$1 emulator triplet rust library
+    local architecture=$1 emulator triplet
     case $architecture in
     amd64) target=x86_64-unknown-linux-gnu triplet=x86_64-linux-gnu emulator=qemu-x86_64 ;;
     arm64) target=aarch64-unknown-linux-gnu triplet=aarch64-linux-gnu emulator=qemu-aarch64 ;;
     armhf) target=armv7-unknown-linux-gnueabihf triplet=arm-linux-gnueabihf emulator=qemu-arm ;;
+    mipsel)
+        build_for_mips
+        return
+        ;;
     *)
-        echo "$0: cannot build for \`$architecture\`; choose amd64, arm64 or armhf" >&2
+        echo "$0: cannot build for \`$architecture\`; choose amd64, arm64, armhf or mipsel" >&2
         exit 2
         ;;
     esac
@@ -25,9 +33,15 @@ build_for() {
     run_built=("$emulator" -L "/usr/$triplet")
     scripts/setup "cross-$architecture" >&2
 
-    rust=$(target_folder)/cross/rust-$architecture
+    use_debian_rustc "$architecture" "libstd-rust-web-dev:$architecture"
+}
+
+# Unpacks Debian's compiler and the package $2 into a folder named after $1, and has cargo use it.
+use_debian_rustc() {
+    local rust library
+    rust=$(target_folder)/cross/rust-$1
     library=$(apt-cache depends libstd-rust-web-dev | awk '$1 == "Depends:" && !found++ { print $2 }')
-    scripts/unpack-debs "$rust" rustc-web libstd-rust-web-dev "libstd-rust-web-dev:$architecture" "$library" \
+    scripts/unpack-debs "$rust" rustc-web libstd-rust-web-dev "$2" "$library" \
         "$(apt-cache depends "$library" | awk '$2 ~ /^libllvm/ { print $2 }')"
     export RUSTC=$rust/rustc
     if [[ ! -e $RUSTC ]]; then
@@ -40,12 +54,28 @@ SCRIPT
     fi
 }
 
+# Routers' MIPS processors have no floating-point unit, and Debian's C library needs one. Zig brings a musl that does
+# not. Nobody ships Rust's standard library for this target, so it is built from its source.
+# shellcheck disable=SC2034 # the caller reads what it sets
+build_for_mips() {
+    local zig
+    target=mipsel-unknown-linux-musl run_built=(qemu-mipsel -cpu 24Kc)
+    scripts/setup cross-mipsel >&2
+    use_debian_rustc mipsel rust-web-src
+    zig=$(target_folder)/cross/zig-$ZIG_VERSION
+    [[ -d $zig ]] || python3 -m pip install --quiet --no-deps --no-compile --target "$zig" "ziglang==$ZIG_VERSION" >&2
+    linker=$PWD/packaging/small/link-mipsel
+    export ZIG=$zig/ziglang/zig ZIG_GLOBAL_CACHE_DIR=$zig/cache RUSTC_BOOTSTRAP=1
+    with_std=('-Zbuild-std=std,panic_abort' -Zbuild-std-features=optimize_for_size)
+    with_libraries="-C link-self-contained=no"
+}
+
 # Builds odmrpd with cargo's profile $1, these flags for rustc and any further ones for cargo, and prints its path.
 build_program() {
     local profile=$1 flags=$2 folder
     shift 2
     folder=$(target_folder)/cross/build-$target
-    RUSTFLAGS="-C linker=$linker $flags" cargo build --locked --package odmrpd --target "$target" \
-        --target-dir "$folder" --profile "$profile" "$@" >&2 || exit
+    RUSTFLAGS="-C linker=$linker $with_libraries $flags" cargo build "${with_std[@]}" --locked --package odmrpd \
+        --target "$target" --target-dir "$folder" --profile "$profile" "$@" >&2 || exit
     echo "$folder/$target/$profile/odmrpd"
 }
