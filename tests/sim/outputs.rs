@@ -100,11 +100,22 @@ fn every_shipped_scenario_runs_its_own_sweep() {
             .unwrap()
             .map(|file| file.unwrap().path());
         for path in files.filter(|path| path.extension().is_some_and(|end| end == "toml")) {
+            // A run ends a few seconds after its last flow has started.
+            let text = fs::read_to_string(&path).unwrap();
+            let start = |line: &str| {
+                line.strip_prefix("start = \"")?
+                    .strip_suffix("s\"")?
+                    .parse::<u32>()
+                    .ok()
+            };
+            let duration = format!(
+                "--set=duration={}s",
+                text.lines().filter_map(start).max().unwrap_or(1) + 4
+            );
             let mut args = vec!["sweep", path.to_str().unwrap(), "--seeds=1"];
-            // These scenarios' flows start at their own times, all through the run.
-            let folder = path.parent().unwrap();
-            if !folder.ends_with("workloads") && !folder.ends_with("links") {
-                args.push("--set=duration=5s");
+            // These count nothing during their warm-up.
+            if !path.parent().unwrap().ends_with("links") {
+                args.push(&duration);
             }
             let sweep = json(&args);
             let cases = sweep["scenarios"][0]["cases"].as_array().unwrap();
