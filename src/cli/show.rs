@@ -67,7 +67,8 @@ fn status(status: Status) -> String {
     let headings = ["INTERFACE", "ROLE", "STATE", "ADDRESSES", "NOTES"];
     [
         headline(&status)
-            + &format!("neighbours {neighbors}, groups {groups}, flows {flows}, {auth}\n"),
+            + &format!("neighbours {neighbors}, groups {groups}, flows {flows}, {auth}\n")
+            + &String::from_iter(status.troubles.iter().map(super::ask::paragraph)),
         table(headings, status.interfaces.iter().map(interface), ""),
         readings(&status.readings),
         [

@@ -226,7 +226,7 @@ impl Daemon {
             // The flow's health tells of that, and the trace can name the hop.
             _ if one.code == "loss" => false,
             Some(about) => source.is_none_or(|source| source == about),
-            None => has_asked || !["no-listener", "no-sender"].contains(&&*one.code),
+            None => has_asked || !["no-listener", "no-sender", "route"].contains(&&*one.code),
         };
         let findings = why::explain(&self.situation(group))
             .into_iter()

@@ -2,7 +2,8 @@
 
 use std::io::{self, Write};
 use std::net::IpAddr;
-use std::os::unix::fs::FileTypeExt;
+use std::os::fd::AsFd;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -69,17 +70,24 @@ impl Connections {
         Self(Arc::new(Semaphore::new(MAX_CONNECTIONS)))
     }
 
-    /// Takes the connections that are waiting, and closes those that exceed the limit.
-    pub fn accept<S, A, F: Future<Output = io::Result<()>> + 'static>(
+    /// Takes the connections that are waiting. Those that exceed the limit get the `refusal`, and are closed.
+    pub fn accept<S: AsFd, A, F: Future<Output = io::Result<()>> + 'static>(
         &self,
         context: &mut Context<'_>,
         poll_accept: impl Fn(&mut Context<'_>) -> Poll<io::Result<(S, A)>>,
         serve: impl Fn(S) -> F,
+        refusal: impl Fn(String) -> String,
     ) {
         while let Poll::Ready(Ok((stream, _))) = poll_accept(context) {
             if let Ok(permit) = Arc::clone(&self.0).try_acquire_owned() {
                 let exchange = tokio::time::timeout(TIMEOUT, serve(stream));
                 tokio::task::spawn_local(async move { drop((exchange.await, permit)) });
+            } else {
+                let reason = format!(
+                    "the daemon serves at most {MAX_CONNECTIONS} clients at once; try again"
+                );
+                // It has nothing else to send, so this does not wait.
+                let _ = socket2::SockRef::from(&stream).send(refusal(reason).as_bytes());
             }
         }
     }
@@ -88,6 +96,8 @@ impl Connections {
 pub(super) struct ControlSocket {
     listener: UnixListener,
     path: PathBuf,
+    /// That of its file, to tell it from another daemon's.
+    inode: Option<(u64, u64)>,
     connections: Connections,
 }
 
@@ -111,20 +121,47 @@ impl ControlSocket {
         Ok(Self {
             listener: listener.map_err(failed)?,
             path: path.to_owned(),
+            inode: inode_at(path),
             connections: Connections::new(),
         })
     }
 
     pub fn poll_accept(&self, context: &mut Context<'_>, caller: &mpsc::Sender<Call>) {
         let accept = |context: &mut Context<'_>| self.listener.poll_accept(context);
-        (self.connections).accept(context, accept, |stream| serve(stream, caller.clone()));
+        (self.connections).accept(
+            context,
+            accept,
+            |stream| serve(stream, caller.clone()),
+            |reason| encode::<()>(Err(reason)),
+        );
+    }
+
+    /// Fails if a connection could not be taken, for want of a descriptor.
+    pub fn spare_descriptor(&self) -> io::Result<()> {
+        self.listener.as_fd().try_clone_to_owned().map(drop)
+    }
+
+    /// Makes the socket again if its file has been removed.
+    pub fn restore(&mut self) -> Result<(), Error> {
+        if inode_at(&self.path) != self.inode {
+            *self = Self::open(&self.path)?;
+            tracing::info!("made the control socket again, since its file was removed");
+        }
+        Ok(())
     }
 }
 
 impl Drop for ControlSocket {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
+        if inode_at(&self.path) == self.inode {
+            let _ = fs::remove_file(&self.path);
+        }
     }
+}
+
+fn inode_at(path: &Path) -> Option<(u64, u64)> {
+    let file = fs::symlink_metadata(path).ok()?;
+    Some((file.dev(), file.ino()))
 }
 
 async fn serve(mut stream: tokio::net::UnixStream, caller: mpsc::Sender<Call>) -> io::Result<()> {
@@ -178,10 +215,7 @@ impl Daemon {
                 self.history.second();
                 encode(Ok(self.history.record.excerpt(window).write()))
             }
-            Request::Reload => encode(
-                self.reload()
-                    .map_err(|e| format!("keeping the old settings: {e}")),
-            ),
+            Request::Reload => return self.begin_reload(Some(reply)),
             Request::Metrics => {
                 let wanted = self.memberships.wanted.keys().copied();
                 let groups = self.history.recorder.groups.list(wanted);
@@ -210,8 +244,10 @@ pub fn ask<T: DeserializeOwned>(socket: &Path, request: Request) -> Result<T, As
     let exchange = || -> io::Result<Result<T, String>> {
         let mut stream = UnixStream::connect(socket)?;
         stream.set_read_timeout(Some(TIMEOUT))?;
-        stream.write_all((serde_json::to_string(&request)? + "\n").as_bytes())?;
-        Ok(serde_json::from_reader(io::BufReader::new(stream))?)
+        let sent = stream.write_all((serde_json::to_string(&request)? + "\n").as_bytes());
+        // A daemon that refuses the connection says so and closes it, without reading the request.
+        let mut answer = serde_json::Deserializer::from_reader(io::BufReader::new(stream));
+        Deserialize::deserialize(&mut answer).or_else(|error| sent.and(Err(error.into())))
     };
     let answer = exchange().map_err(|error| match error.kind() {
         io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => {

@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use super::Daemon;
 use super::interfaces::Interface;
 use super::report::{self, Mode, State};
+use super::troubles::Trouble;
 use super::why::Situation;
 use crate::dataplane::FlowView;
 use crate::host::{self, readings};
@@ -39,10 +40,12 @@ impl Daemon {
             },
             channel_capacity_bps: Some(self.router.channel_capacity().0),
             drain_bps: snapshot.drain.map(|rate| rate.0),
+            troubles: self.troubles.all().map(Trouble::finding).collect(),
             control: self.router.statistics(),
             data: self.path.counters(),
             daemon: report::DaemonCounters {
                 surveys_refused: self.diagnostics.surveys.refused,
+                log_dropped: self.log.outlet.dropped(),
                 ..self.counters
             },
         }
@@ -123,6 +126,7 @@ impl Daemon {
                 .filter(|&one| same_family(one))
                 .collect(),
             second_gateways: self.second_gateways(now),
+            troubles: self.host_findings(group, flows.iter().any(|flow| flow.origin.is_some())),
             neighbors,
             unauthenticated,
             flows,

@@ -11,8 +11,9 @@ use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::mpsc;
 
+use super::Daemon;
 use super::control::Call;
-use super::{Daemon, notify};
+use super::why::host as words;
 use crate::host;
 use crate::protocol::{Event, Time};
 
@@ -20,6 +21,10 @@ use crate::protocol::{Event, Time};
 const TICK: Duration = Duration::from_secs(1);
 /// The kernel reports one change in several messages.
 const SETTLE: Duration = Duration::from_millis(20);
+/// A unicast routing daemon may change routes all the time, so those are looked at less promptly.
+const ROUTES_SETTLE: Duration = Duration::from_millis(500);
+/// Everything is checked this often, in case the kernel has not reported a change.
+pub const AUDIT: Duration = Duration::from_secs(30);
 /// Between attempts at an interface that failed.
 pub const RETRY: Duration = Duration::from_secs(5);
 
@@ -29,6 +34,7 @@ pub struct Inputs {
     interrupt: Signal,
     hangup: Signal,
     network: LocalBoxStream<'static, ()>,
+    routes: LocalBoxStream<'static, ()>,
 }
 
 impl Inputs {
@@ -39,6 +45,7 @@ impl Inputs {
             interrupt: signal(SignalKind::interrupt())?,
             hangup: signal(SignalKind::hangup())?,
             network: host::watch_network()?.boxed_local(),
+            routes: host::watch_routes()?.boxed_local(),
         })
     }
 }
@@ -47,6 +54,7 @@ impl Inputs {
 pub struct Schedule {
     tick: Time,
     interfaces: Option<Time>,
+    routes: Option<Time>,
 }
 
 impl Schedule {
@@ -58,6 +66,7 @@ impl Schedule {
 impl Daemon {
     pub(super) async fn serve(&mut self, mut inputs: Inputs) {
         let (caller, mut calls) = mpsc::channel::<Call>(1);
+        let mut readings = self.reloads.listen();
         let mut buffer = vec![0; usize::from(u16::MAX)];
         loop {
             let busy = self.read_news() | self.receive_datagrams(&mut buffer);
@@ -74,12 +83,16 @@ impl Daemon {
                 Some(()) = inputs.network.next() => {
                     self.schedule.check_interfaces_by(host::now() + SETTLE);
                 }
-                _ = inputs.hangup.recv() => drop(self.reload()),
+                Some(()) = inputs.routes.next() => {
+                    self.schedule.routes.get_or_insert(host::now() + ROUTES_SETTLE);
+                }
+                Some(reading) = readings.recv() => self.finish_reading(reading),
+                _ = inputs.hangup.recv() => self.begin_reload(None),
                 _ = inputs.terminate.recv() => break,
                 _ = inputs.interrupt.recv() => break,
             }
         }
-        notify(&[NotifyState::Stopping]);
+        self.manager.tell(&[NotifyState::Stopping]);
         tracing::info!("stopping");
     }
 
@@ -105,6 +118,8 @@ impl Daemon {
             self.sensing.next_report(),
             self.sampling.due,
             self.schedule.interfaces,
+            self.schedule.routes,
+            self.memberships.deferred,
         ];
         (deadlines.into_iter().flatten()).fold(self.schedule.tick, Time::min)
     }
@@ -117,6 +132,12 @@ impl Daemon {
         if due(self.schedule.interfaces) {
             self.schedule.interfaces = None;
             self.follow_interfaces_and_warn();
+        }
+        if self.schedule.routes.take_if(|at| *at <= now).is_some() {
+            self.audit_routes(now);
+        }
+        if due(self.memberships.deferred) {
+            self.read_memberships();
         }
         // Counters come before the router's timers, which judge flows by them.
         if due(self.sampling.due) {
@@ -141,11 +162,32 @@ impl Daemon {
         if self.path.has_flows() {
             self.sampling.due.get_or_insert(now);
         }
-        notify(&[NotifyState::Watchdog]);
+        self.manager.show_life();
         // A join may pass unseen behind a firewall, and an IGMPv2 or MLDv1 host may leave without a word.
         self.read_memberships();
         self.warn_of_faults(now);
         self.look_for_rivals(now);
+        self.look_for_twins(now);
+        self.audit_doorways(now);
+        self.audit_deliveries(now);
+        self.keep_reachable(now);
+        self.give_up_reading(now);
+        self.troubles.expire(now);
         self.keep_history(now);
+    }
+
+    /// Sees to it that commands can reach the daemon, or that the log says why not.
+    fn keep_reachable(&mut self, now: Time) {
+        match self.control.spare_descriptor() {
+            Ok(()) => self.troubles.clear(&words::unread_subject("")),
+            Err(error) => return self.troubles.note(now, words::out_of_files(&error)),
+        }
+        match self.control.restore() {
+            Ok(()) => self.troubles.clear(&words::unread_subject("socket")),
+            Err(error) => (self.troubles).note(
+                now,
+                words::no_socket(&self.config.daemon.control_socket, error),
+            ),
+        }
     }
 }

@@ -4,8 +4,8 @@ use std::net::IpAddr;
 
 use super::Daemon;
 use super::interfaces::FAMILIES;
-use super::lan::{Lan, MAX_GROUPS, MAX_SOURCES, message};
-use super::why::SecondGateway;
+use super::lan::{Lan, Suspicion, message};
+use super::why::{self, SecondGateway};
 use crate::host::{self, Mac};
 use crate::protocol::{Family, InterfaceId, Time};
 
@@ -16,8 +16,7 @@ impl Daemon {
     }
 
     fn lan_mut(&mut self, id: InterfaceId, family: Family) -> Option<&mut Lan> {
-        let endpoint = self.interfaces.get_mut(&id)?.endpoints[family as usize].as_mut()?;
-        endpoint.lan.as_mut()
+        self.endpoint_mut(id, family)?.lan.as_mut()
     }
 
     pub(super) fn configure_lans(&mut self) {
@@ -100,7 +99,7 @@ impl Daemon {
         deaf.chain(unheard).collect()
     }
 
-    pub(super) fn handle_lan_message(&mut self, id: InterfaceId, packet: &[u8]) {
+    pub(super) fn handle_lan_message(&mut self, id: InterfaceId, mac: Mac, packet: &[u8]) {
         let now = host::now();
         let Some((sender, message)) = message::parse(packet) else {
             self.counters.lan_malformed += 1;
@@ -114,14 +113,35 @@ impl Daemon {
             }
             return;
         };
-        let lan = self.lan_mut(id, Family::of(sender));
-        let refused = lan.map_or(0, |lan| lan.handle_message(now, sender, &message));
+        let family = Family::of(sender);
+        let Some(lan) = self.lan_mut(id, family) else {
+            return;
+        };
+        if matches!(message, message::Message::Report(_)) {
+            lan.reporters.hear(now, sender, mac);
+        }
+        let refused = lan.handle_message(now, sender, &message);
         self.counters.lan_refused += refused;
-        if refused > 0
-            && let Some(repeats) = self.log.admit(now, "lan-refused")
-        {
-            let limit = format!("{MAX_GROUPS} groups of {MAX_SOURCES} sources each");
-            tracing::warn!(interface = self.name_of(id), %sender, repeats, "refused a join: a LAN has at most {limit}");
+        if refused > 0 {
+            let trouble = why::host::lan_full(self.name_of(id), family);
+            self.troubles.note(now, trouble);
+        }
+    }
+
+    /// Looks for a host on a LAN that has the address of a sender elsewhere. Call it once a second.
+    pub(super) fn look_for_twins(&mut self, now: Time) {
+        let lans = Vec::from_iter(self.lans().map(|(id, family, _)| (id, family)));
+        for (flow, outputs, last_packet) in Vec::from_iter(self.path.flows_to_lans()) {
+            for &(id, family) in lans.iter().filter(|(id, _)| outputs.contains(*id)) {
+                let lan = self.lan_mut(id, family);
+                match lan.and_then(|lan| lan.reporters.judge(now, flow.source, last_packet)) {
+                    Some(Suspicion::Ask(mac)) => self.greet(id, mac),
+                    Some(Suspicion::Clash) if !self.path.is_doubled(now, flow) => {
+                        self.diagnostics.note_clash(now, flow.source)
+                    }
+                    _ => {}
+                }
+            }
         }
     }
 

@@ -3,7 +3,8 @@
 use std::io;
 use std::net::IpAddr;
 
-use super::event_loop::RETRY;
+use super::audit::Doorway;
+use super::event_loop::{AUDIT, RETRY};
 use super::lan::{Election, Lan};
 use super::{Daemon, Error};
 use crate::config::{InterfaceKeys, Role};
@@ -31,6 +32,7 @@ pub struct Endpoint {
     pub identity: IpAddr,
     mtu: usize,
     pub port: ControlPort,
+    pub doorway: Doorway,
     /// Its control packets pass the IP stack by, and with it a LAN's firewall or a port's bridge.
     /// `port` then only keeps their group joined.
     pub is_direct: bool,
@@ -50,6 +52,14 @@ impl Endpoint {
 impl Daemon {
     pub(super) fn endpoint(&self, id: InterfaceId, family: Family) -> Option<&Endpoint> {
         self.interfaces.get(&id)?.endpoints[family as usize].as_ref()
+    }
+
+    pub(super) fn endpoint_mut(
+        &mut self,
+        id: InterfaceId,
+        family: Family,
+    ) -> Option<&mut Endpoint> {
+        self.interfaces.get_mut(&id)?.endpoints[family as usize].as_mut()
     }
 
     pub(super) fn endpoints(&self) -> impl Iterator<Item = (InterfaceId, Family, &Endpoint)> {
@@ -121,11 +131,12 @@ impl Daemon {
                 errors.extend(error.map(|error| Error::Interface(name, error.into())));
             }
         }
-        FAMILIES
-            .into_iter()
-            .for_each(|family| self.place_routes(family));
+        let now = host::now();
+        self.schedule.check_interfaces_by(now + AUDIT);
+        self.audit_routes(now);
         self.configure_lans();
         self.read_memberships();
+        self.audit_joins(now);
         errors
     }
 
@@ -162,7 +173,9 @@ impl Daemon {
             return Ok(());
         };
         if let Err(error) = self.path.attach(id, &device, role) {
-            self.release_interface(id);
+            if !self.path.is_attached(id) {
+                self.release_interface(id);
+            }
             return Err(error.into());
         }
         warn_of_changes(old.as_ref(), &device);
@@ -199,6 +212,7 @@ impl Daemon {
             identity,
             mtu,
             port,
+            doorway: Doorway::default(),
             is_direct: role == Role::Lan || device.bridge.is_some(),
             lan: lan.or_else(|| {
                 (role == Role::Lan).then(|| Lan::new(host::now(), address, mac, lan_keys))

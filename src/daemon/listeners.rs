@@ -1,15 +1,30 @@
 //! Gathers who listens: applications here, hosts on the LANs, and static joins.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use super::Daemon;
+use super::why::host as words;
 use crate::dataplane::Listeners;
-use crate::host::membership::{self, Join};
-use crate::protocol::{Event, InterfaceSet, SourceFilter};
+use crate::host;
+use crate::host::membership::{Join, Tables};
+use crate::protocol::{Bucket, Event, Flow, InterfaceSet, SourceFilter, Time};
 
-#[derive(Default)]
+/// Reading the kernel's tables may take one part in so many of the time, after a burst. They grow slow with
+/// thousands of groups, and each new flow would have them read.
+const TIME_PARTS: u32 = 20;
+const BURST: Duration = Duration::from_secs(2);
+/// A reading that is over that budget is tried again after this long.
+const DEFERRAL: Duration = Duration::from_millis(50);
+
 pub struct Memberships {
+    tables: Tables,
+    /// How long the last reading took.
+    cost: Duration,
+    budget: Bucket,
+    pub deferred: Option<Time>,
     local: BTreeMap<Join, SourceFilter>,
     /// The union of all listeners.
     pub wanted: BTreeMap<IpAddr, SourceFilter>,
@@ -19,12 +34,65 @@ pub struct Memberships {
     pub stale: bool,
 }
 
+impl Memberships {
+    pub fn open() -> io::Result<Self> {
+        Ok(Self {
+            tables: Tables::open()?,
+            cost: Duration::ZERO,
+            budget: Bucket::default(),
+            deferred: None,
+            local: BTreeMap::new(),
+            wanted: BTreeMap::new(),
+            told: BTreeMap::new(),
+            stale: false,
+        })
+    }
+
+    /// The groups that applications here have joined, once for each interface.
+    pub fn joined(&self) -> impl Iterator<Item = IpAddr> {
+        self.local.keys().map(|&(group, _)| group)
+    }
+
+    /// The ifindex and the filter of each join.
+    fn joins_of(&self, group: IpAddr) -> impl Iterator<Item = (u32, &SourceFilter)> {
+        let joins = self.local.range((group, 0)..=(group, u32::MAX));
+        joins.map(|(&(_, ifindex), filter)| (ifindex, filter))
+    }
+
+    pub fn is_wanted_here(&self, flow: Flow) -> bool {
+        self.joins_of(flow.group)
+            .any(|(_, filter)| filter.wants(flow.source))
+    }
+}
+
 impl Daemon {
     pub(super) fn read_memberships(&mut self) {
-        let local = membership::read();
-        self.memberships.stale |= local != self.memberships.local;
-        self.memberships.local = local;
+        let (now, own) = (host::now(), &mut self.memberships);
+        own.deferred = None;
+        if !own.budget.spend(now, own.cost * TIME_PARTS, BURST) {
+            return own.deferred = Some(now + DEFERRAL);
+        }
+        let (outcome, what) = (own.tables.read(), "the applications' joins");
+        own.cost = host::now() - now;
+        match outcome {
+            Ok(local) => {
+                self.troubles.clear(&words::unread_subject(what));
+                if local != own.local {
+                    (own.local, own.stale) = (local, true);
+                    self.audit_joins(now);
+                }
+            }
+            Err(error) => self.troubles.note(now, words::unread(what, error)),
+        }
         self.update_listeners();
+    }
+
+    /// The ifindex on which the group is joined, if it is on none of the daemon's interfaces.
+    pub(super) fn joined_elsewhere(&self, group: IpAddr) -> Option<u32> {
+        let places = || self.memberships.joins_of(group).map(|(ifindex, _)| ifindex);
+        places()
+            .next()
+            .filter(|_| places().all(|ifindex| self.interfaces_at(ifindex).is_empty()))
     }
 
     /// Tells the data path and the router what has changed.

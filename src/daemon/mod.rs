@@ -1,6 +1,7 @@
 //! The daemon: one thread that joins the router, the data path and the host.
 
 mod account;
+mod audit;
 pub mod control;
 mod describe;
 mod diagnose;
@@ -12,6 +13,7 @@ mod interfaces;
 mod lan;
 mod listeners;
 mod log;
+mod manager;
 mod metrics;
 mod recollection;
 mod reload;
@@ -20,7 +22,9 @@ mod routed_groups;
 mod routing;
 mod sampling;
 mod sensing;
+pub mod troubles;
 pub mod why;
+mod witnesses;
 
 #[cfg(fuzzing)]
 pub use self::lan::{Lan, message as lan_message};
@@ -37,10 +41,14 @@ use self::history::History;
 use self::interfaces::Interface;
 use self::listeners::Memberships;
 use self::log::Log;
+use self::manager::Manager;
 use self::metrics::MetricsSocket;
+use self::reload::Reloads;
 use self::report::DaemonCounters;
 use self::sampling::Sampling;
 use self::sensing::Sensing;
+use self::troubles::Troubles;
+use self::witnesses::Witnesses;
 use crate::config::{Config, FileError};
 use crate::dataplane::{self, DataPath};
 use crate::diagnostics::Diagnostics;
@@ -68,6 +76,10 @@ pub enum Error {
     Config(#[from] FileError),
     #[error("the daemon was started with no config file, so there is none to read again")]
     NoFile,
+    #[error(
+        "reading the config or a key does not end; see that they are plain files, on a disk that works"
+    )]
+    Stuck,
     #[error("{0} takes a restart")]
     NeedsRestart(&'static str),
     #[error(transparent)]
@@ -91,11 +103,15 @@ struct Daemon {
     sampling: Sampling,
     schedule: Schedule,
     counters: DaemonCounters,
-    log: Log,
+    troubles: Troubles,
+    witnesses: Witnesses,
+    reloads: Reloads,
+    manager: Manager,
     history: History,
     metrics: Option<MetricsSocket>,
-    /// Last, so that it goes only once the kernel is as it was found.
+    /// These come last, so that they go only once the kernel is as it was found.
     control: ControlSocket,
+    log: Log,
 }
 
 /// Runs until SIGTERM or SIGINT. `file` is where `config` came from.
@@ -125,7 +141,7 @@ impl Daemon {
         let mut router = Router::new(config.router.clone(), rand::random());
         router.set_keys(&keys.keyring()?);
         Ok(Self {
-            log: Log::open(keys.log_level),
+            log: Log::open(keys.log_level)?,
             control: ControlSocket::open(&keys.control_socket)?,
             metrics: MetricsSocket::open(keys)?,
             path: DataPath::open(keys.forwarder, &config.router)?,
@@ -137,7 +153,11 @@ impl Daemon {
             netlink: Netlink::open()?,
             flow_capacity: config.router.limits.flows,
             interfaces: BTreeMap::new(),
-            memberships: Memberships::default(),
+            memberships: Memberships::open()?,
+            troubles: Troubles::default(),
+            witnesses: Witnesses::default(),
+            reloads: Reloads::default(),
+            manager: Manager::open()?,
             sampling: Sampling::default(),
             schedule: Schedule::default(),
             counters: DaemonCounters::default(),
@@ -160,7 +180,7 @@ impl Daemon {
             forwarder = self.path.forwarder().name(),
             "running"
         );
-        notify(&[sd_notify::NotifyState::Ready]);
+        self.manager.tell(&[sd_notify::NotifyState::Ready]);
         Ok(())
     }
 }
@@ -170,12 +190,5 @@ impl Drop for Daemon {
         for id in Vec::from_iter(self.interfaces.keys().copied()) {
             self.release_interface(id);
         }
-    }
-}
-
-/// Tells systemd, if it is listening.
-fn notify(state: &[sd_notify::NotifyState<'_>]) {
-    if let Err(error) = sd_notify::notify(state) {
-        tracing::debug!(%error, "cannot notify the service manager");
     }
 }

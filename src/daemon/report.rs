@@ -37,6 +37,8 @@ reports! {
         readings: Readings,
         channel_capacity_bps: Option<u64>,
         drain_bps: Option<u64>,
+        #[serde(default)]
+        troubles: Vec<Finding>,
         control: Statistics,
         data: DataCounters,
         daemon: DaemonCounters,
@@ -79,6 +81,8 @@ reports! {
         reloads_refused: u64,
         #[serde(default)]
         surveys_refused: u64,
+        #[serde(default)]
+        log_dropped: u64,
     }
     struct Neighbor {
         address: IpAddr,

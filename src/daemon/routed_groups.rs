@@ -1,12 +1,14 @@
 //! Routes the groups that the daemon may relay to the mesh, and leaves all others where they were.
 
+use std::net::IpAddr;
+
 use ipnet::IpNet;
 
 use super::Daemon;
 use super::report::list;
 use crate::config::{Config, Role};
-use crate::host::{self, Device, group_routes, route};
-use crate::protocol::{Family, GroupRange};
+use crate::host::{self, Device, Netlink, group_routes, route};
+use crate::protocol::{Family, GroupRange, is_routable_group};
 
 /// The groups that never leave their link. For IPv6, those with the flags that are in use.
 const LINK_LOCAL: [&str; 7] = [
@@ -36,6 +38,28 @@ fn relayed_parts(range: IpNet, config: &Config) -> Vec<IpNet> {
 }
 
 impl Daemon {
+    /// One group of each range that is to be routed to the mesh.
+    pub(super) fn routed_samples(&self) -> Vec<IpAddr> {
+        let ranges = (self.config.daemon.routed_groups.iter())
+            .filter(|_| self.config.daemon.multicast_route);
+        Vec::from_iter(
+            ranges
+                .filter_map(|range| Some(relayed_parts(range.0, &self.config).last()?.broadcast())),
+        )
+    }
+
+    /// Whether an application that joins `group` now, and names no interface, is meant to join on the mesh.
+    pub(super) fn routes_to_mesh(&self, group: IpAddr) -> bool {
+        let keys = &self.config.daemon;
+        keys.multicast_route
+            && keys
+                .routed_groups
+                .iter()
+                .any(|range| range.0.contains(&group))
+            && is_routable_group(group)
+            && !self.config.router.policy(group).deny
+    }
+
     /// Points the routes at the first mesh interface that is up.
     pub(super) fn place_routes(&mut self, family: Family) {
         let in_order = self.config.daemon.interfaces.iter();
@@ -62,7 +86,11 @@ impl Daemon {
             let own = relayed_parts(range.0, &self.config);
             if let Some(sample) = own.last().map(IpNet::broadcast) {
                 let before = route::interface_toward(&self.netlink, sample);
-                moved.extend(before.map(|ifindex| (range.0, sample, ifindex)));
+                moved.extend(
+                    before
+                        .unwrap_or_default()
+                        .map(|ifindex| (range.0, sample, ifindex)),
+                );
             }
             parts.extend(own);
         }
@@ -70,9 +98,14 @@ impl Daemon {
             Ok(false) => {}
             Ok(true) => {
                 moved.retain(|&(_, sample, before)| {
-                    route::interface_toward(&self.netlink, sample) != Some(before)
+                    route::interface_toward(&self.netlink, sample)
+                        .is_ok_and(|after| after != Some(before))
                 });
-                log_moves(device, moved.iter().map(|&(range, _, from)| (range, from)));
+                log_moves(
+                    &self.netlink,
+                    device,
+                    moved.iter().map(|&(range, _, from)| (range, from)),
+                );
             }
             Err(error) => {
                 if let Some(repeats) = self.log.admit(host::now(), "route") {
@@ -85,8 +118,13 @@ impl Daemon {
 }
 
 /// Each range comes with the ifindex that it led to before.
-fn log_moves(device: &Device, moved: impl Iterator<Item = (IpNet, u32)>) {
-    let phrase = |(range, from)| Some(format!("{range} from {}", Device::name_of(from)?));
+fn log_moves(netlink: &Netlink, device: &Device, moved: impl Iterator<Item = (IpNet, u32)>) {
+    let phrase = |(range, from)| {
+        Some(format!(
+            "{range} from {}",
+            Device::name_of(netlink, from).ok()??
+        ))
+    };
     let moved = list(moved.filter_map(phrase), "");
     if !moved.is_empty() {
         tracing::info!(

@@ -84,6 +84,9 @@ impl Daemon {
                 let is_direct = endpoint.is_some_and(|endpoint| endpoint.is_direct);
                 let datagram = endpoint.and_then(|endpoint| endpoint.port.receive(buffer));
                 if let Some((sender, length)) = datagram.filter(|_| !is_direct) {
+                    if let Some(endpoint) = self.endpoint_mut(id, family) {
+                        endpoint.doorway.received += u64::from(sender != endpoint.address);
+                    }
                     self.handle_datagram(id, sender, &buffer[..length]);
                 }
                 datagram.is_some()
@@ -124,7 +127,11 @@ impl Daemon {
         let (now, mut news) = (host::now(), Vec::new());
         let more = self.path.read_news(now, &mut news);
         // A join that came just before a flow's first packet has not been reported yet.
-        if (news.iter()).any(|item| matches!(item, News::LocalReport | News::NewFlow(_))) {
+        let may_have_joined = |item: &News| match item {
+            News::NewFlow(flow) => !self.memberships.is_wanted_here(*flow),
+            item => matches!(item, News::LocalReport),
+        };
+        if news.iter().any(may_have_joined) {
             self.read_memberships();
         }
         let mut started = None;
@@ -134,7 +141,7 @@ impl Daemon {
                     self.tell_router(Event::FlowStarted(flow));
                 }
                 News::Surprise(flow, surprise) => self.tell_router(Event::Surprise(flow, surprise)),
-                News::LanMessage(id, packet) => self.handle_lan_message(id, &packet),
+                News::LanMessage(id, mac, packet) => self.handle_lan_message(id, mac, &packet),
                 News::Control(id, mac, packet) => self.handle_frame(id, mac, &packet),
                 News::Newcomer(id, mac) => self.greet(id, mac),
                 News::Claim(address, mac) if !self.path.is_own_mac(mac) => {

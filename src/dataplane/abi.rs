@@ -177,7 +177,8 @@ shared! {
         first_count: u16,
         next_count: u16,
         has_counts: u32,
-        dscp: u32,
+        dscp: u16,
+        protocol: u16,
         held: u32,
         stamps: u32,
         tickets: u32,
@@ -318,6 +319,9 @@ pub const MARK_ADDRESSED: u32 = 0x08;
 pub const MARK_FITTED: u32 = 0x40;
 pub const MARK_REJOINS: u32 = 0x80;
 
+/// Room for some 330 full-sized packets while the daemon is busy elsewhere.
+pub const RING_BYTES: u32 = 1 << 19;
+
 #[derive(Debug, Clone, Copy)]
 pub enum Counter {
     Malformed,
@@ -325,6 +329,8 @@ pub enum Counter {
     HoldOverflow,
     RingFull,
     WaitDropped,
+    /// The first of those for each interface and family.
+    Control,
 }
 
 pub fn address(address: IpAddr) -> Address {
@@ -519,6 +525,8 @@ mod tests {
                 crate::protocol::Backbone::MAX_SENDERS as u128,
             ),
             ("COUNT_WAIT_DROPPED", Counter::WaitDropped as u128),
+            ("COUNTERS", Counter::Control as u128),
+            ("RING_BYTES", RING_BYTES.into()),
             ("COUNT_MALFORMED", Counter::Malformed as u128),
             ("COUNT_FLOWS_REFUSED", Counter::FlowsRefused as u128),
             ("COUNT_HOLD_OVERFLOW", Counter::HoldOverflow as u128),

@@ -73,7 +73,9 @@ impl DataPath {
             Err(error) => {
                 tracing::warn!("relaying on the backbone with no wait for a second look: {error}");
                 remove(&self.netlink, &names[0]);
-                self.delay_line = DelayLine::Failed;
+                if !is_passing(&error) {
+                    self.delay_line = DelayLine::Failed;
+                }
             }
         }
     }
@@ -81,7 +83,9 @@ impl DataPath {
     /// The same, and replaces a line that somebody has removed or changed.
     pub(super) fn keep_delay_line(&mut self) {
         if let DelayLine::Made { names, .. } = &self.delay_line
-            && !self.is_intact(names).unwrap_or(false)
+            && !self
+                .is_intact(names)
+                .unwrap_or_else(|error| is_passing(&error))
         {
             self.remove_delay_line();
         }
@@ -115,6 +119,12 @@ impl DataPath {
             && start.index == self.node.delay_line
             && hooks(&self.netlink, &start).has_root()?)
     }
+}
+
+/// Whether it was only a question to the kernel that failed, as for want of memory or files.
+fn is_passing(error: &Error) -> bool {
+    let shortages = [libc::EMFILE, libc::ENFILE, libc::ENOMEM, libc::ENOBUFS].map(Some);
+    matches!(error, Error::Netlink(cause) if shortages.contains(&cause.raw_os_error()) || cause.kind() == io::ErrorKind::Interrupted)
 }
 
 /// Removes the line that a killed daemon named after this interface, if there is one.

@@ -18,6 +18,8 @@ pub enum Error {
         "its `ingress` qdisc has no egress hook; replace it with `clsact`, which takes the same filters"
     )]
     IngressQdisc,
+    #[error("another daemon runs on it; stop that one first")]
+    Taken,
     #[error(
         "its kind of link is not supported; use a Wi-Fi, Ethernet, bridge, tap, tun or WireGuard interface"
     )]

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::abi::{self, FlowKey, FlowState, Rule};
 use super::forwarder::Entry;
 use super::hold::{Departing, HoldQueue};
+use super::ports::Port;
 use super::rivals::Rivals;
 use super::view::TooBig;
 use super::{DataPath, plan};
@@ -107,13 +108,14 @@ impl DataPath {
         let state = self.program.flows.get(&flow.into(), 0).ok()?;
         let mut addresses = self.ports.values().flat_map(|port| &port.device.addresses);
         let has_own_source = addresses.any(|own| own.addr() == flow.source);
+        let is_own_echo = state.echoes > 0 && self.is_own_mac(abi::narrow(state.echo_mac));
         let tracked = self.flows.entry(flow).or_default();
         let old = tracked.state.replace(state);
         let before = old.unwrap_or_default();
         self.counters.add(&before, &state);
         tracked
             .rivals
-            .update(now, flow, &before, &state, has_own_source);
+            .update(now, flow, &before, &state, has_own_source, is_own_echo);
         if state.forwarded > before.forwarded {
             tracked.last_forwarded = now;
         }
@@ -181,8 +183,11 @@ impl DataPath {
         let received = [abi::FROM_MESH, abi::FROM_LAN].contains(&state.origin);
         let mut checked = handed_to.into_iter().chain([input]).filter(|_| received);
         let filtered = checked.find(|id| {
-            let port = self.ports.get(id);
-            port.is_some_and(|port| route::reverse_path_fails(&self.netlink, &port.device, source))
+            let fails =
+                |port: &Port| route::reverse_path_fails(&self.netlink, &port.device, source);
+            // It is asked again soon.
+            (self.ports.get(id))
+                .is_some_and(|port| fails(port).unwrap_or(tracked.rp_filtered == Some(*id)))
         });
         if std::mem::replace(&mut tracked.rp_filtered, filtered) != filtered {
             self.write_flow(flow);

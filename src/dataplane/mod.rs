@@ -19,22 +19,21 @@ mod probe;
 mod program;
 mod records;
 mod resend;
+mod ring;
 mod rivals;
 mod stale;
 mod store;
 mod tc;
 #[cfg(test)]
 mod tests;
+mod tunnel;
 mod view;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
-use aya::maps::{MapData, RingBuf};
 use ipnet::IpNet;
-use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
 
 pub use error::Error;
 #[cfg(fuzzing)]
@@ -44,7 +43,8 @@ pub use offload::finish;
 pub use plan::Listeners;
 pub use probe::{Feature, probe};
 pub use records::News;
-pub use view::{DataCounters, FlowView, Ignored, Origin};
+pub use tc::Hooks;
+pub use view::{Arrival, DataCounters, FlowView, Ignored, Origin};
 
 use self::backbone::Tables;
 use self::delay_line::DelayLine;
@@ -53,6 +53,7 @@ use self::forwarder::Forwarder;
 use self::plan::Plan;
 use self::ports::Port;
 use self::program::Program;
+use self::ring::Ring;
 use crate::config::ForwarderChoice;
 use crate::host::{self, Mac, Netlink};
 use crate::protocol::{Family, Flow, Forwarding, InterfaceId, Link, Settings, Time};
@@ -66,7 +67,7 @@ const FAMILIES: usize = 2;
 
 pub struct DataPath {
     program: Program,
-    ring: AsyncFd<RingBuf<MapData>>,
+    ring: Ring,
     forwarder: Box<dyn Forwarder>,
     netlink: Netlink,
     node: abi::Node,
@@ -94,9 +95,7 @@ impl DataPath {
     pub fn open(choice: ForwarderChoice, settings: &Settings) -> Result<Self, Error> {
         let capacity = settings.limits.flows.saturating_mul(FAMILIES);
         let (program, ring) = Program::load(capacity.try_into().unwrap_or(u32::MAX))?;
-        // SAFETY: the ring owns its descriptor, and is never replaced.
-        let ring = unsafe { AsyncFd::register_with_interest(ring, Interest::READABLE) };
-        let ring = ring.map_err(std::io::Error::from)?;
+        let ring = Ring::open(ring)?;
         let forwarder = forwarder::open(choice)?;
         let now = host::now();
         let node = abi::Node {
@@ -158,6 +157,7 @@ impl DataPath {
         self.forget_lost_waiters(now);
         self.adopt_unannounced(now);
         self.drop_stale_packets();
+        self.fault = self.ring.renew_if_worn().err().or(self.fault.take());
     }
 
     pub fn forward_group(&mut self, group: IpAddr, forwarding: Option<Forwarding>) {

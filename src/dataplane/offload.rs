@@ -1,11 +1,12 @@
 //! Does to a held UDP packet what its sender left to the network card: segments and checksum.
 
+use super::tunnel;
 use crate::checksum;
 use crate::protocol::Flow;
 
-const UDP: u8 = 17;
-const UDP_HEADER: usize = 8;
-const IPV6_HEADER: usize = 40;
+pub const UDP: u8 = 17;
+pub const UDP_HEADER: usize = 8;
+pub const IPV6_HEADER: usize = 40;
 /// Hop-by-hop options, routing and destination options.
 const IPV6_EXTENSIONS: [u8; 3] = [0, 43, 60];
 
@@ -17,9 +18,11 @@ const IPV4_CHECKSUM: usize = 10;
 const IPV6_COUNTER: usize = 2;
 const IPV6_LENGTH: usize = 4;
 const UDP_LENGTH: usize = 4;
-const UDP_CHECKSUM: usize = 6;
+pub const UDP_CHECKSUM: usize = 6;
 
 /// The packets to send for `packet`. `segment_size` is zero unless the sender used `UDP_SEGMENT`.
+///
+/// There are none for a tunnel's packet whose inner one is still to be segmented.
 pub fn finish(flow: Flow, mut packet: Vec<u8>, segment_size: usize) -> Vec<Vec<u8>> {
     let Some(offset) = udp_offset(&packet) else {
         return vec![packet];
@@ -30,8 +33,13 @@ pub fn finish(flow: Flow, mut packet: Vec<u8>, segment_size: usize) -> Vec<Vec<u
         // The stack leaves this sum for the card. Any other value stays, be it right or wrong.
         if udp[UDP_CHECKSUM..UDP_HEADER] == start.to_be_bytes() {
             checksum::fill(start, udp, UDP_CHECKSUM);
+        } else {
+            tunnel::finish(start, udp);
         }
         return vec![packet];
+    }
+    if tunnel::is_unfinished(&packet[offset..]) {
+        return Vec::new();
     }
     let (headers, payload) = packet.split_at(offset + UDP_HEADER);
     let segments = payload.chunks(segment_size).zip(0..=u16::MAX);

@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 use std::io;
 use std::net::IpAddr;
 
+use socket2::Socket;
+
 use super::delay_line;
 use super::stale::QueueWatch;
 use super::tc::Hooks;
@@ -16,6 +18,7 @@ pub struct Port {
     pub device: Device,
     pub role: Role,
     pub socket: FrameSocket,
+    _claim: Socket,
     /// `None` where no pacing is wanted; an error says why there is none.
     pacing: Option<Result<(), String>>,
     queue: QueueWatch,
@@ -63,7 +66,7 @@ impl Port {
             let _ = self.device.take_every_group(netlink, false);
         }
         if !self.offloads.is_empty()
-            && let Some(name) = Device::name_of(self.device.index)
+            && let Ok(Some(name)) = Device::name_of(netlink, self.device.index)
         {
             let _ = offloads::switch(&name, &Vec::from_iter(self.offloads.iter().copied()), true);
         }
@@ -83,6 +86,8 @@ impl DataPath {
         };
         let other_filters = match hooks.attach(self.program.for_ports, is_new) {
             Ok(other_filters) => other_filters,
+            // A failed look at the hooks says nothing against them.
+            Err(error @ Error::Netlink(_)) if !is_new => return Err(error),
             Err(error) => {
                 self.detach(id);
                 return Err(error);
@@ -123,7 +128,12 @@ impl DataPath {
         if device.framing == Framing::Other {
             return Err(Error::UnknownLink);
         }
+        let claim = host::claim_interface(&device.name).map_err(|error| match error.kind() {
+            io::ErrorKind::AddrInUse => Error::Taken,
+            _ => error.into(),
+        });
         let port = Port {
+            _claim: claim?,
             device: device.clone(),
             role,
             socket: FrameSocket::open(device.index).map_err(Error::PacketSocket)?,
@@ -189,9 +199,27 @@ impl DataPath {
     }
 
     pub fn is_own_mac(&self, mac: Mac) -> bool {
+        let macs = |port: &Port| {
+            [
+                port.device.mac(),
+                port.device.bridge.as_ref().and_then(|bridge| bridge.mac),
+            ]
+        };
         self.ports
             .values()
-            .any(|port| port.device.mac() == Some(mac))
+            .flat_map(macs)
+            .any(|own| own == Some(mac))
+    }
+
+    pub fn is_attached(&self, id: InterfaceId) -> bool {
+        self.ports.contains_key(&id)
+    }
+
+    /// The control packets from other addresses that the program has seen come in on a mesh interface.
+    pub fn control_packets(&self, id: InterfaceId, family: Family) -> Option<u64> {
+        let place = usize::from(id.0) * super::FAMILIES + family as usize;
+        self.program
+            .total(abi::Counter::Control as u32 + place as u32)
     }
 
     pub fn is_paced(&self, id: InterfaceId) -> bool {

@@ -21,13 +21,25 @@ pub enum Feature {
 }
 
 impl Feature {
-    /// Those that provide it, where it is not built into the kernel.
-    pub fn modules(self) -> &'static [&'static str] {
+    /// Whether modules provide all that it needs, given which are installed.
+    pub fn has_modules(self, is_installed: impl Fn(&str) -> bool) -> bool {
         match self {
-            Self::Program => &[],
-            Self::Hooks => &["sch_ingress", "cls_bpf"],
-            Self::Pacing => &["sch_fq"],
-            Self::DelayLine => &["veth", "sch_tbf"],
+            Self::Program => false,
+            Self::Hooks => is_installed("sch_ingress") && is_installed("cls_bpf"),
+            Self::Pacing => is_installed("sch_fq"),
+            Self::DelayLine => {
+                is_installed("veth") && (is_installed("sch_fq") || is_installed("sch_tbf"))
+            }
+        }
+    }
+
+    /// OpenWrt's packages with those modules.
+    pub fn packages(self) -> Option<&'static str> {
+        match self {
+            Self::Program => None,
+            Self::Hooks => Some("kmod-sched-core kmod-sched-bpf"),
+            Self::Pacing => Some("kmod-sched"),
+            Self::DelayLine => Some("kmod-veth kmod-sched-core"),
         }
     }
 }
@@ -62,4 +74,20 @@ pub fn probe(features: &[Feature]) -> Vec<(Feature, Result<(), String>)> {
     };
     let outcomes = thread::scope(|scope| scope.spawn(try_all).join());
     (outcomes.ok().flatten()).unwrap_or_else(|| vec![(Feature::Program, Ok(()))])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_of_a_feature_s_modules_does_not_stand_for_the_others() {
+        let provided = |modules: &[&str]| {
+            [Feature::Hooks, Feature::DelayLine]
+                .map(|one| one.has_modules(|name| modules.contains(&name)))
+        };
+        assert_eq!(provided(&["sch_ingress", "sch_tbf"]), [false, false]);
+        assert_eq!(provided(&["sch_ingress", "cls_bpf", "veth"]), [true, false]);
+        assert_eq!(provided(&["cls_bpf", "veth", "sch_fq"]), [false, true]);
+    }
 }

@@ -5,13 +5,14 @@ use std::net::Ipv6Addr;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 
 use aya::maps::lpm_trie::Key;
-use aya::maps::{Array, HashMap, LpmTrie, Map, MapData, MapError, PerCpuArray, RingBuf};
+use aya::maps::{Array, HashMap, LpmTrie, Map, MapData, MapError, PerCpuArray};
 use aya::programs::{ProgramError, SchedClassifier};
 use aya::{Ebpf, EbpfLoader};
 use ipnet::IpNet;
 
 use super::abi::{self, Address, Counter, FlowKey, FlowState, Interface, Neighbor, Node, Rule};
 use super::error::{Error, cause};
+use super::ring::Slot;
 use super::store::Store;
 
 #[cfg(target_endian = "little")]
@@ -51,8 +52,8 @@ pub struct Program {
 }
 
 impl Program {
-    /// Loads it with room for `flows` flows. The ring carries its records.
-    pub fn load(flows: u32) -> Result<(Self, RingBuf<MapData>), Error> {
+    /// Loads it with room for `flows` flows. The slot takes the ring for its records.
+    pub fn load(flows: u32) -> Result<(Self, Slot), Error> {
         let mut object = EbpfLoader::new()
             .btf(None)
             .override_global("is_64_bit", &u32::from(usize::BITS == u64::BITS), true)
@@ -60,7 +61,7 @@ impl Program {
             .map_max_entries("rules", flows.saturating_mul(RULES_PER_FLOW))
             .load(OBJECT)
             .map_err(refused)?;
-        let ring = take(&mut object, "ring")?;
+        let ring = take(&mut object, "rings")?;
         let program = Self {
             for_ports: Filters {
                 ingress: load_hook(&mut object, "odmrpd_ingress")?,
@@ -90,8 +91,11 @@ impl Program {
     }
 
     pub fn counter(&self, counter: Counter) -> u64 {
-        let per_cpu = self.counters.get(&(counter as u32), 0);
-        per_cpu.map_or(0, |values| values.iter().sum())
+        self.total(counter as u32).unwrap_or(0)
+    }
+
+    pub fn total(&self, place: u32) -> Option<u64> {
+        Some(self.counters.get(&place, 0).ok()?.iter().sum())
     }
 }
 

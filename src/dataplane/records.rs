@@ -1,7 +1,7 @@
 //! Reads the program's ring, sends diverted packets on at once, and held ones when their time comes.
 
 use std::net::IpAddr;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::abi::{self, Record, Rule};
@@ -37,7 +37,7 @@ pub enum News {
     /// This host has sent an IGMP or MLD message, so its memberships may have changed.
     LocalReport,
     /// An IP packet with an IGMP or MLD message has come from a LAN.
-    LanMessage(InterfaceId, Vec<u8>),
+    LanMessage(InterfaceId, Mac, Vec<u8>),
     /// An IP packet for the control port has come from a LAN, or on a bridge's port.
     Control(InterfaceId, Mac, Vec<u8>),
     /// A control packet has come from this node's own address, or from a neighbour's in a frame from
@@ -50,16 +50,13 @@ pub enum News {
 impl DataPath {
     /// Ready when `read_news` may have something.
     pub fn poll_news(&self, context: &mut Context<'_>) -> Poll<()> {
-        if let Ok(mut guard) = ready!(self.ring.poll_read_ready(context)) {
-            guard.clear_ready();
-        }
-        Poll::Ready(())
+        self.ring.poll(context)
     }
 
     /// Appends a batch of news. Returns whether there may be more, which `poll_news` will not tell.
     pub fn read_news(&mut self, now: Time, news: &mut Vec<News>) -> bool {
         for _ in 0..BATCH {
-            let Some((record, packet)) = self.next_record() else {
+            let Some((record, packet)) = self.ring.take() else {
                 return false;
             };
             let (id, mac) = (InterfaceId(record.interface), abi::narrow(record.mac));
@@ -74,7 +71,7 @@ impl DataPath {
                     None
                 }
                 abi::RECORD_LOCAL_REPORT => Some(News::LocalReport),
-                abi::RECORD_LAN_MESSAGE => Some(News::LanMessage(id, packet)),
+                abi::RECORD_LAN_MESSAGE => Some(News::LanMessage(id, mac, packet)),
                 abi::RECORD_CONTROL => Some(News::Control(id, mac, packet)),
                 abi::RECORD_CLAIM => Some(News::Claim(Flow::from(record.flow).source, mac)),
                 abi::RECORD_NEWCOMER => Some(News::Newcomer(id, mac)),
@@ -97,13 +94,6 @@ impl DataPath {
             let flows = Vec::from_iter(self.program.flows.keys().flatten().map(Flow::from));
             flows.into_iter().for_each(|flow| self.adopt(now, flow));
         }
-    }
-
-    fn next_record(&mut self) -> Option<(Record, Vec<u8>)> {
-        let item = self.ring.get_mut().next()?;
-        let (head, rest) = item.split_at_checked(size_of::<Record>())?;
-        let record: Record = bytemuck::pod_read_unaligned(head);
-        Some((record, rest.get(..record.length as usize)?.to_vec()))
     }
 
     fn surprise(&self, record: &Record, bytes: &[u8]) -> Option<News> {
@@ -233,6 +223,7 @@ impl DataPath {
     fn send_on(&mut self, now: Time, outputs: InterfaceSet, held: Held, marks: u32) -> u64 {
         let (flow, record) = (Flow::from(held.record.flow), held.record);
         let segments = offload::finish(flow, held.packet, record.segment_size.into());
+        self.counters.hold_dropped += u64::from(segments.is_empty());
         for (&id, port) in self.ports.iter().filter(|&(&id, _)| outputs.contains(id)) {
             let mut frames = Vec::new();
             for segment in &segments {

@@ -108,7 +108,8 @@ pub struct Rivals {
 }
 
 impl Rivals {
-    /// `has_own_source` is whether the flow's source is an address of this node.
+    /// `has_own_source` is whether the flow's source is an address of this node. An echo is its own if a LAN
+    /// has handed back the frame of this node's bridge.
     pub fn update(
         &mut self,
         now: Time,
@@ -116,6 +117,7 @@ impl Rivals {
         old: &FlowState,
         new: &FlowState,
         has_own_source: bool,
+        is_own_echo: bool,
     ) {
         // What this node sends on a LAN that another serves does come back from the mesh.
         let is_of_twin = has_own_source && new.origin == abi::FROM_MESH && new.aside == 0;
@@ -129,7 +131,7 @@ impl Rivals {
         if is_too_many || new.contested > old.contested || is_of_twin && new.packets > old.packets {
             self.sender.extend(now);
         }
-        if new.echoes > old.echoes {
+        if new.echoes > old.echoes && !is_own_echo {
             self.gateway.extend(now);
         }
     }

@@ -157,6 +157,30 @@ impl Hooks<'_> {
         let _ = self.netlink.change(DelQueueDiscipline(fq), 0);
     }
 
+    /// Whether it has an `ingress` qdisc, which takes the place that ours needs.
+    pub fn is_obstructed(&self) -> io::Result<bool> {
+        let is_in_place = |qdisc: &TcMessage| qdisc.header.parent == TcHandle::CLSACT;
+        Ok((self.qdiscs()?.iter()).any(|qdisc| is_in_place(qdisc) && kind(qdisc) != "clsact"))
+    }
+
+    /// Names the filters that get each packet before ours does.
+    pub fn filters_ahead(&self) -> io::Result<Vec<String>> {
+        let mut names = Vec::new();
+        for (hook, side) in [(INGRESS, "ingress"), (EGRESS, "egress")] {
+            let filters = self.filters(hook)?;
+            let ahead = filters.iter().take_while(|filter| !is_ours(filter));
+            names.extend(ahead.map(|one| {
+                format!(
+                    "the {} filter with `pref {}` on {side}",
+                    kind(one),
+                    one.header.info >> 16
+                )
+            }));
+        }
+        names.dedup();
+        Ok(names)
+    }
+
     /// Returns whether it had to be made.
     fn ensure_clsact(&self) -> Result<bool, Error> {
         let qdiscs = self.qdiscs()?;

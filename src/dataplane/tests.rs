@@ -167,6 +167,23 @@ fn a_relay_holds_drops_and_releases_by_its_gate() -> Result {
 }
 
 #[test]
+fn held_packets_stay_whole_and_in_order_while_a_worn_ring_is_replaced() -> Result {
+    require!();
+    on_bench(ForwarderChoice::Tc, |bench| {
+        bench.path.node.held_limit *= 2;
+        bench.set(Gate::Hold, |_| {});
+        bench.send_batch()?;
+        bench.path.ring.bytes_read = ring::LIFETIME;
+        bench.send_batch()?;
+        assert_eq!(bench.path.ring.bytes_read, 0);
+        bench.set(Gate::Open, |_| {});
+        bench.expect([2; 3])?;
+        assert!(bench.path.ring.bytes_read > 0);
+        Ok(())
+    })
+}
+
+#[test]
 fn unicast_frames_reach_only_the_named_neighbors_once_all_are_known() -> Result {
     require!();
     on_bench(ForwarderChoice::Tc, unicast)

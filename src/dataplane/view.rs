@@ -144,7 +144,45 @@ pub struct FlowView {
     pub rp_filtered: Option<InterfaceId>,
 }
 
+/// The last packet of a flow that was passed up to the applications here.
+pub struct Arrival {
+    pub flow: Flow,
+    pub at: Time,
+    pub protocol: u8,
+    /// Where they have joined.
+    pub interfaces: InterfaceSet,
+}
+
 impl DataPath {
+    /// Leaves out the flows that `rp_filter` is known to drop.
+    pub fn arrivals(&self) -> impl Iterator<Item = Arrival> {
+        self.flows.iter().filter_map(|(&flow, tracked)| {
+            let (state, rule) = (tracked.state.as_ref()?, &tracked.rule);
+            let is_passed = rule.local != 0 && rule.deny == 0 && tracked.rp_filtered.is_none();
+            (is_passed && [abi::FROM_MESH, abi::FROM_LAN].contains(&state.origin)).then_some(
+                Arrival {
+                    flow,
+                    at: Time(state.last_packet),
+                    protocol: state.protocol as u8,
+                    interfaces: InterfaceSet(rule.local),
+                },
+            )
+        })
+    }
+
+    /// The flows from the mesh that go out on a LAN, each with those LANs and the time of its last packet.
+    pub fn flows_to_lans(&self) -> impl Iterator<Item = (Flow, InterfaceSet, Time)> {
+        self.flows.iter().filter_map(|(&flow, tracked)| {
+            let state = (tracked.state.as_ref())
+                .filter(|state| state.origin == abi::FROM_MESH && state.aside == 0)?;
+            (tracked.rule.lans != 0).then_some((
+                flow,
+                InterfaceSet(tracked.rule.lans),
+                Time(state.last_packet),
+            ))
+        })
+    }
+
     pub fn counters(&self) -> DataCounters {
         DataCounters {
             malformed: self.program.counter(Counter::Malformed),

@@ -70,11 +70,11 @@ pub fn check(has_daemon: bool, findings: &mut Findings) {
     }
 }
 
-/// A trial would load a feature's modules, so one that has any on disk is taken to work.
+/// A trial would load a feature's modules, so one that has them all on disk is taken to work.
 fn check_features(may_try: bool, findings: &mut Findings) {
     let modules = module_files();
-    let is_module = |name: &&str| modules.contains(&format!("/{name}.ko"));
-    let on_disk = |feature: Feature| feature.modules().iter().any(is_module);
+    let on_disk =
+        |feature: Feature| feature.has_modules(|name| modules.contains(&format!("/{name}.ko")));
     let features = FEATURES.iter().map(|(feature, ..)| *feature);
     let to_try = Vec::from_iter(features.filter(|&feature| !on_disk(feature)));
     let outcomes = if may_try { probe(&to_try) } else { Vec::new() };
@@ -86,6 +86,12 @@ fn check_features(may_try: bool, findings: &mut Findings) {
                 let (cause, cure) = error
                     .rsplit_once("; ")
                     .unwrap_or((error, "use another kernel"));
+                let packages = feature
+                    .packages()
+                    .filter(|_| Path::new("/etc/openwrt_release").exists());
+                let cure = packages.map_or(cure.into(), |names| {
+                    format!("run `opkg install {names}`, or `apk add` with the same names")
+                });
                 findings.add(
                     level,
                     code,

@@ -2,6 +2,7 @@
 
 mod interface;
 mod kernel;
+mod obstacles;
 mod radio;
 
 use std::io;
@@ -105,8 +106,18 @@ pub fn examine(patient: &Patient, findings: &mut Findings) -> io::Result<()> {
             continue;
         };
         interface::check(device, keys.role, widest.unwrap_or(device), findings);
-        let merging = offloads::merging(&device.name).unwrap_or_default();
-        interface::check_offloads(device, &merging, patient.status.is_some(), findings);
+        obstacles::check_interface(&netlink, device, keys.role, findings)?;
+        match offloads::merging(&device.name) {
+            Ok(merging) => {
+                interface::check_offloads(device, &merging, patient.status.is_some(), findings)
+            }
+            Err(error) => findings.add(
+                Level::Note,
+                "offloads",
+                format!("Its offloads cannot be read ({error})."),
+                format!("see whether `ethtool -k {}` works", device.name),
+            ),
+        }
         if keys.role == Role::Mesh && is_radio(&device.name) {
             let (name, driver) = (&device.name, Driver::of(&device.name));
             match Setup::read(name) {
@@ -121,5 +132,6 @@ pub fn examine(patient: &Patient, findings: &mut Findings) -> io::Result<()> {
         }
     }
     findings.interface = None;
-    Ok(())
+    let own = Vec::from_iter(devices.iter().flatten().map(Device::ip_index));
+    obstacles::check_host(&netlink, &own, patient.status.as_ref(), findings)
 }

@@ -40,8 +40,17 @@ pub fn check(name: &str, setup: &Setup, driver: Driver, rate: BitRate, findings:
     if let Some(mesh) = &setup.mesh {
         check_mesh(name, mesh, findings);
     }
-    check_power(name, setup, findings);
-    check_rate(setup, rate, findings);
+    if setup.is_legacy && driver != Driver::HaLow {
+        let text = "The radio has joined with no channel width, so unicast frames get none of the rates of 802.11n.";
+        findings.add(
+            Level::Note,
+            "channel-width",
+            text,
+            "join with `HT20` after the frequency, if the card has it",
+        );
+    }
+    check_power(name, setup, driver, findings);
+    check_rate(setup, driver, rate, findings);
     check_driver(driver, setup.mode, findings);
 }
 
@@ -79,12 +88,12 @@ fn check_mesh(name: &str, mesh: &MeshSetup, findings: &mut Findings) {
     }
 }
 
-fn check_power(name: &str, setup: &Setup, findings: &mut Findings) {
+fn check_power(name: &str, setup: &Setup, driver: Driver, findings: &mut Findings) {
     let text = "The radio saves power, so it may miss or delay frames.";
     if setup.mesh.as_ref().is_some_and(|mesh| mesh.sleeps) {
         let cure = format!("run `iw dev {name} set mesh_param mesh_power_mode=active`");
         findings.add(Level::Warning, "power-save", text, cure);
-    } else if setup.saves_power {
+    } else if setup.saves_power && driver.may_save_power(setup.mode) {
         let cure = format!("run `iw dev {name} set power_save off`");
         findings.add(Level::Warning, "power-save", text, cure);
     } else {
@@ -92,11 +101,20 @@ fn check_power(name: &str, setup: &Setup, findings: &mut Findings) {
     }
 }
 
-fn check_rate(setup: &Setup, assumed: BitRate, findings: &mut Findings) {
+fn check_rate(setup: &Setup, driver: Driver, assumed: BitRate, findings: &mut Findings) {
     let default = match setup.megahertz {
         Some(END_OF_LOW_BAND..) => BitRate::kbps(6000),
         _ => BitRate::kbps(1000),
     };
+    if !driver.sets_multicast_rate() && assumed != default {
+        let text = format!(
+            "The daemon takes the multicast rate to be {assumed}, but brcmfmac ignores `mcast-rate`, and most likely uses {default} here."
+        );
+        let cure = format!(
+            "set `channel-capacity = \"{default}\"`, or use a channel at 5 GHz, where the lowest rate is 6 Mb/s"
+        );
+        return findings.add(Level::Warning, "multicast-rate", text, cure);
+    }
     let text = format!(
         "The daemon takes the multicast rate to be {assumed}. No driver tells it, and a card that joined without `mcast-rate` uses {default} here."
     );
@@ -113,7 +131,7 @@ fn check_driver(driver: Driver, mode: Mode, findings: &mut Findings) {
         findings.add(
             Level::Warning,
             "driver",
-            "In an IBSS, brcmfmac gives one signal and rate for all neighbours, so links are judged by lost Hellos alone.",
+            "In an IBSS, brcmfmac gives one signal and rate for all neighbours, so links are judged by lost frames alone.",
             "for nodes that move, use a card with a mac80211 driver, such as ath9k or mt76",
         );
     } else if driver == Driver::HaLow {
@@ -142,6 +160,7 @@ mod tests {
         let mut setup = Setup {
             mode: Mode::Ibss,
             megahertz: Some(5180),
+            is_legacy: false,
             saves_power: false,
             mesh: None,
         };
@@ -152,11 +171,37 @@ mod tests {
         );
         assert_eq!(troubles(&setup, Driver::HaLow), [(Level::Note, "driver")]);
 
-        (setup.mode, setup.saves_power) = (Mode::MeshPoint, true);
+        let pi = Setup {
+            megahertz: Some(2412),
+            is_legacy: true,
+            saves_power: true,
+            ..setup.clone()
+        };
+        let codes = |driver| {
+            Vec::from_iter(
+                troubles(&pi, driver)
+                    .into_iter()
+                    .filter(|one| one.0 != Level::Note)
+                    .map(|one| one.1),
+            )
+        };
+        assert_eq!(
+            codes(Driver::Broadcom),
+            ["power-save", "multicast-rate", "driver"]
+        );
+        assert_eq!(
+            troubles(&pi, Driver::Other),
+            [
+                (Level::Note, "channel-width"),
+                (Level::Note, "multicast-rate")
+            ]
+        );
+
+        setup.mode = Mode::MeshPoint;
         setup.mesh = Some(MeshSetup {
             forwards: false,
             seeks_paths: false,
-            sleeps: false,
+            sleeps: true,
             peers: 64,
             max_peers: 64,
             peer_timeout: Some(30),

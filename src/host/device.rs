@@ -32,6 +32,7 @@ pub enum Framing {
 pub struct Bridge {
     pub name: String,
     pub index: u32,
+    pub mac: Option<Mac>,
     /// If it snoops, it sends the port only the groups that have been asked for there.
     pub may_withhold: bool,
 }
@@ -58,15 +59,14 @@ impl Device {
     pub fn find(netlink: &Netlink, name: &str) -> io::Result<Option<Self>> {
         let mut request = LinkMessage::default();
         request.attributes = vec![LinkAttribute::IfName(name.to_owned())];
-        let link = match netlink.get(GetLink(request)) {
-            Ok(NewLink(link)) => link,
-            Err(error) if error.raw_os_error() != Some(libc::ENODEV) => return Err(error),
-            _ => return Ok(None),
+        let Some(link) = get_link(netlink, request)? else {
+            return Ok(None);
         };
-        let mut device = Self::from_link(name, link);
+        let mut device = Self::from_link(netlink, name, link)?;
         if device.bridge.is_some() {
             let bridge = Self::find(netlink, device.ip_name())?.unwrap_or_default();
             device.up &= bridge.up;
+            (device.bridge.iter_mut()).for_each(|own| own.mac = bridge.mac());
             (device.addresses, device.rp_filter) = (bridge.addresses, bridge.rp_filter);
         } else {
             device.addresses = addresses(netlink, device.index)?;
@@ -112,20 +112,26 @@ impl Device {
         netlink.change(NewLink(request), 0)
     }
 
-    pub fn name_of(index: u32) -> Option<String> {
-        let name = nix::net::if_::if_indextoname(index).ok()?;
-        name.into_string().ok().filter(|name| !name.is_empty())
+    pub fn name_of(netlink: &Netlink, index: u32) -> io::Result<Option<String>> {
+        let mut request = LinkMessage::default();
+        request.header.index = index;
+        let mut attributes = get_link(netlink, request)?
+            .into_iter()
+            .flat_map(|link| link.attributes);
+        Ok(attributes.find_map(|attribute| match attribute {
+            LinkAttribute::IfName(name) => Some(name),
+            _ => None,
+        }))
     }
 
-    fn from_link(name: &str, link: LinkMessage) -> Self {
+    fn from_link(netlink: &Netlink, name: &str, link: LinkMessage) -> io::Result<Self> {
+        let is_routed = |family| Ok::<_, io::Error>(sysctl(family, name, "mc_forwarding")? != 0);
         let mut device = Self {
             name: name.to_owned(),
             index: link.header.index,
             up: (link.header.flags).contains(LinkFlags::Up | LinkFlags::LowerUp),
-            rp_filter: sysctl("ipv4", "all", "rp_filter").max(sysctl("ipv4", name, "rp_filter")),
-            multicast_routed: ["ipv4", "ipv6"]
-                .iter()
-                .any(|family| sysctl(family, name, "mc_forwarding") != 0),
+            rp_filter: sysctl("ipv4", "all", "rp_filter")?.max(sysctl("ipv4", name, "rp_filter")?),
+            multicast_routed: is_routed("ipv4")? || is_routed("ipv6")?,
             ..Self::default()
         };
         let kind = link.header.link_layer_type;
@@ -146,15 +152,16 @@ impl Device {
                     let bridge = |(name, may_withhold)| Bridge {
                         name,
                         index,
+                        mac: None,
                         may_withhold,
                     };
-                    device.bridge = Self::name_of(index).zip(may_withhold).map(bridge);
+                    device.bridge = Self::name_of(netlink, index)?.zip(may_withhold).map(bridge);
                 }
                 LinkAttribute::Mtu(mtu) => device.mtu = mtu as usize,
                 _ => {}
             }
         }
-        device
+        Ok(device)
     }
 
     fn addresses_of(&self, family: Family) -> impl Iterator<Item = IpAddr> {
@@ -193,9 +200,20 @@ fn is_link_local(address: IpAddr) -> bool {
     matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
 }
 
-fn sysctl(family: &str, interface: &str, key: &str) -> u8 {
-    let text = fs::read_to_string(format!("/proc/sys/net/{family}/conf/{interface}/{key}"));
-    text.map_or(0, |text| text.trim().parse().unwrap_or(0))
+fn get_link(netlink: &Netlink, request: LinkMessage) -> io::Result<Option<LinkMessage>> {
+    match netlink.get(GetLink(request)) {
+        Ok(NewLink(link)) => Ok(Some(link)),
+        Err(error) if error.raw_os_error() != Some(libc::ENODEV) => Err(error),
+        _ => Ok(None),
+    }
+}
+
+/// One that the kernel or the interface lacks is off.
+fn sysctl(family: &str, interface: &str, key: &str) -> io::Result<u8> {
+    match fs::read_to_string(format!("/proc/sys/net/{family}/conf/{interface}/{key}")) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(0),
+        text => Ok(text?.trim().parse().unwrap_or(0)),
+    }
 }
 
 fn addresses(netlink: &Netlink, index: u32) -> io::Result<Vec<IpNet>> {

@@ -21,10 +21,10 @@ use super::{Netlink, route};
 use crate::protocol::{Family, GroupRange};
 
 /// Marks our routes and rules, so that a restart knows them.
-const PROTOCOL: RouteProtocol = RouteProtocol::Other(109);
-const OWN_TABLE: u8 = 109;
+pub(super) const PROTOCOL: RouteProtocol = RouteProtocol::Other(109);
+pub const OWN_TABLE: u8 = 109;
 /// That of the first rule. The kernel's rule for the main table has 32,766.
-const RULE_PRIORITY: u32 = 10_900;
+pub(super) const RULE_PRIORITY: u32 = 10_900;
 /// The highest that is usual, so that any route of the operator's to the same groups wins.
 const METRIC: u32 = 0xffff;
 const ALL_V4_GROUPS: IpNet = GroupRange::EVERY_GROUP[Family::V4 as usize].0;
@@ -113,7 +113,9 @@ pub fn place(
 
 /// Removes our routes through these interfaces, and the rules unless another daemon still needs them.
 pub fn remove(netlink: &Netlink, family: Family, ifindexes: &[u32]) {
-    let mut routes = installed(netlink, family).unwrap_or_default();
+    let Ok(mut routes) = installed(netlink, family) else {
+        return;
+    };
     for route in routes.extract_if(.., |route| ifindexes.contains(&route.ifindex)) {
         let _ = netlink.change(DelRoute(route.message()), 0);
     }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
-use std::io::Read;
+use std::io::{self, Read, Seek};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use crate::protocol::{SourceFilter, is_routable_group};
@@ -16,27 +16,58 @@ type SourceCounts = BTreeMap<IpAddr, (u32, u32)>;
 /// A table is read in pieces of this size, which most fit in.
 const PAGE: usize = 4096;
 
-/// An idle daemon spends most of its time here, so the sources are read only if they can matter.
-pub fn read() -> BTreeMap<Join, SourceFilter> {
-    let (igmp, igmp6) = (table("igmp"), table("igmp6"));
-    let joins = parse(&igmp, &igmp6, &[]);
-    if !joins.keys().any(|&(group, _)| is_routable_group(group)) {
-        return joins;
-    }
-    parse(
-        &igmp,
-        &igmp6,
-        &[table("mcfilter"), table("mcfilter6")].concat(),
-    )
+/// The tables stay open, so that a daemon which can open no more files still sees joins.
+pub struct Tables {
+    groups: [Table; 2],
+    sources: [Table; 2],
 }
 
-/// The IPv6 tables are absent where IPv6 is.
-fn table(name: &str) -> Vec<u8> {
-    let mut text = Vec::with_capacity(PAGE);
-    let file = File::open(format!("/proc/self/net/{name}"));
-    // `File`'s own way to read to the end asks for a size, which these files lack.
-    let outcome = file.and_then(|file| file.take(u64::MAX).read_to_end(&mut text));
-    outcome.map_or(Vec::new(), |_| text)
+impl Tables {
+    pub fn open() -> io::Result<Self> {
+        Ok(Self {
+            groups: [Table::open("igmp")?, Table::open("igmp6")?],
+            sources: [Table::open("mcfilter")?, Table::open("mcfilter6")?],
+        })
+    }
+
+    /// An idle daemon spends most of its time here, so the sources are read only if they can matter.
+    pub fn read(&mut self) -> io::Result<BTreeMap<Join, SourceFilter>> {
+        let [igmp, igmp6] = self.groups.each_mut().map(Table::read);
+        let (igmp, igmp6) = (igmp?, igmp6?);
+        let joins = parse(&igmp, &igmp6, &[]);
+        if !joins.keys().any(|&(group, _)| is_routable_group(group)) {
+            return Ok(joins);
+        }
+        let [filters, filters6] = self.sources.each_mut().map(Table::read);
+        Ok(parse(&igmp, &igmp6, &[filters?, filters6?].concat()))
+    }
+}
+
+struct Table {
+    path: String,
+    /// The IPv6 tables are absent until that module is loaded.
+    file: Option<File>,
+}
+
+impl Table {
+    fn open(name: &str) -> io::Result<Self> {
+        let (path, file) = (format!("/proc/self/net/{name}"), None);
+        let mut table = Self { path, file };
+        table.read().map(|_| table)
+    }
+
+    fn read(&mut self) -> io::Result<Vec<u8>> {
+        let file = match &mut self.file {
+            Some(file) => file,
+            None if !std::fs::exists(&self.path)? => return Ok(Vec::new()),
+            none => none.insert(File::open(&self.path)?),
+        };
+        let mut text = Vec::with_capacity(PAGE);
+        file.rewind()?;
+        // `File`'s own way to read to the end asks for a size, which these files lack.
+        file.take(u64::MAX).read_to_end(&mut text)?;
+        Ok(text)
+    }
 }
 
 /// Lines that make no sense are skipped.

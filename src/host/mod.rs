@@ -4,6 +4,8 @@ mod alarm;
 pub mod calendar;
 pub mod datagram;
 mod device;
+pub mod diversion;
+pub mod firewall;
 pub mod group_routes;
 pub mod membership;
 mod netlink;
@@ -15,8 +17,8 @@ mod sockets;
 
 pub use alarm::Alarm;
 pub use device::{Device, Framing, Mac};
-pub use netlink::{Netlink, watch_network};
-pub use sockets::{ControlPort, FrameSocket, set_option};
+pub use netlink::{Netlink, watch_network, watch_routes};
+pub use sockets::{ControlPort, FrameSocket, claim_interface, set_option};
 
 use nix::time::{ClockId, clock_gettime};
 

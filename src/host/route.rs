@@ -1,10 +1,11 @@
 //! Where the kernel would send a packet, and what `rp_filter` makes of that.
 
+use std::io;
 use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
 use netlink_packet_route::RouteNetlinkMessage::{GetRoute, NewRoute};
-use netlink_packet_route::route::{RouteAttribute, RouteMessage};
+use netlink_packet_route::route::{RouteAttribute, RouteFlags, RouteMessage};
 use rtnetlink::RouteMessageBuilder;
 
 use super::{Device, Netlink};
@@ -16,20 +17,39 @@ pub(super) fn output_of(route: &RouteMessage) -> Option<u32> {
     })
 }
 
-/// The ifindex of the interface that leads to `destination`, if any does.
-pub fn interface_toward(netlink: &Netlink, destination: IpAddr) -> Option<u32> {
+/// The route that leads to `destination`, with the table that it is from. `None` if packets for it are dropped.
+pub(super) fn look_up(netlink: &Netlink, destination: IpAddr) -> io::Result<Option<RouteMessage>> {
+    // What the kernel answers for no route, and for the kinds `unreachable`, `prohibit` and `blackhole`.
+    const NO_WAY: [i32; 4] = [
+        libc::ENETUNREACH,
+        libc::EHOSTUNREACH,
+        libc::EACCES,
+        libc::EINVAL,
+    ];
     let length = IpNet::from(destination).prefix_len();
     let request = RouteMessageBuilder::<IpAddr>::new().destination_prefix(destination, length);
-    match netlink.get(GetRoute(request.ok()?.build())) {
-        Ok(NewRoute(route)) => output_of(&route),
-        _ => None,
+    let mut request = request.map_err(io::Error::other)?.build();
+    request.header.flags = RouteFlags::LookupTable;
+    match netlink.get(GetRoute(request)) {
+        Ok(NewRoute(route)) => Ok(Some(route)),
+        Err(error) if !NO_WAY.map(Some).contains(&error.raw_os_error()) => Err(error),
+        _ => Ok(None),
     }
 }
 
+/// The ifindex of the interface that leads to `destination`, if any does.
+pub fn interface_toward(netlink: &Netlink, destination: IpAddr) -> io::Result<Option<u32>> {
+    Ok(look_up(netlink, destination)?.as_ref().and_then(output_of))
+}
+
 /// Whether `rp_filter` drops what `source` sends when it arrives on `device` (RFC 3704 section 2).
-pub fn reverse_path_fails(netlink: &Netlink, device: &Device, source: Ipv4Addr) -> bool {
+pub fn reverse_path_fails(
+    netlink: &Netlink,
+    device: &Device,
+    source: Ipv4Addr,
+) -> io::Result<bool> {
     let strict = device.rp_filter == 1;
-    device.rp_filter != 0
-        && interface_toward(netlink, source.into())
-            .is_none_or(|way| strict && way != device.ip_index())
+    Ok(device.rp_filter != 0
+        && interface_toward(netlink, source.into())?
+            .is_none_or(|way| strict && way != device.ip_index()))
 }

@@ -97,6 +97,17 @@ impl ControlPort {
     }
 }
 
+/// Keeps a second daemon off an interface for as long as the socket is open.
+///
+/// It holds the TCP port 269 there, and never listens. Unlike a file, that cannot be removed, ends with its
+/// process, and is out of the reach of users without privileges.
+pub fn claim_interface(name: &str) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::IPV4, Type::STREAM, None)?;
+    socket.bind_device(Some(name.as_bytes()))?;
+    socket.bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, PORT)).into())?;
+    Ok(socket)
+}
+
 /// Sends whole IP packets. While it is open, the interface takes in all multicast.
 pub struct FrameSocket {
     socket: Socket,

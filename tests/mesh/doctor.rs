@@ -7,7 +7,7 @@ use crate::hosts::kernel_state;
 use crate::support;
 
 /// The findings, and whether the command succeeded.
-fn examine(node: Node) -> Result<(Vec<Value>, bool)> {
+pub fn examine(node: Node) -> Result<(Vec<Value>, bool)> {
     let mut command = node.command(env!("CARGO_BIN_EXE_odmrpd"));
     let output = command
         .args(["doctor", "--json", "--config"])
@@ -32,7 +32,7 @@ fn codes(findings: &[Value]) -> Vec<&str> {
         .collect()
 }
 
-fn level<'a>(findings: &'a [Value], code: &str) -> &'a Value {
+pub fn level<'a>(findings: &'a [Value], code: &str) -> &'a Value {
     &findings.iter().find(|one| one["code"] == code).expect(code)["level"]
 }
 

@@ -21,7 +21,7 @@ fn nth_group(number: u32) -> Ipv4Addr {
 }
 
 /// The node stays in so many groups for as long as the sockets are kept.
-fn join_many(node: Node, count: u32) -> Result<Vec<UdpSocket>> {
+pub fn join_many(node: Node, count: u32) -> Result<Vec<UdpSocket>> {
     /// Linux's default for `igmp_max_memberships`.
     const GROUPS_A_SOCKET: usize = 20;
     let groups = Vec::from_iter((0..count).map(nth_group));

@@ -209,6 +209,7 @@ fn the_daemon_answers_while_its_driver_takes_no_frames() -> Result {
     wait_until(PATIENCE, || {
         Ok(total(stalled, "daemon", "send_errors")? > 20)
     })?;
+    wait_log(stalled, "takes no control packets")?;
     assert_eq!(stalled.log().matches("takes no control packets").count(), 1);
     stalled.run("tc qdisc del dev wlan0 root")?;
     wait_two_way(&mesh)?;

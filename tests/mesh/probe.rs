@@ -252,3 +252,23 @@ pub fn pcap(frames: &[Vec<u8>]) -> Vec<u8> {
     let header = words(&[0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 1]);
     header.into_iter().chain(records).collect()
 }
+
+/// Runs the command that `why` gives as the cure of the finding `code`, and waits until that is gone.
+#[track_caller]
+pub fn cure(node: Node, group: IpAddr, code: &str) -> Result {
+    let find = || {
+        let findings: Value =
+            serde_json::from_str(&node.ask(&format!("why {group} --json"))?).unwrap();
+        Result::Ok(items(&findings).find(|one| one["code"] == code).cloned())
+    };
+    let finding = find()?.expect("the finding stands");
+    node.run(
+        finding["cure"]
+            .as_str()
+            .unwrap()
+            .split('`')
+            .nth(1)
+            .expect("a command"),
+    )?;
+    wait_until(PATIENCE, || Ok(find()?.is_none()))
+}

@@ -80,6 +80,7 @@ fn a_file_supplies_a_neighbours_signal_and_is_read_again() -> Result {
         wait_until(PATIENCE, || Ok(signal(node, neighbor)?["value"] == dbm))?;
     }
     assert_eq!(signal(node, neighbor)?["source"], "file");
+    crate::probe::wait_log(node, "readings file")?;
     assert_eq!(
         node.log().matches("readings file").count(),
         1,

@@ -4,12 +4,14 @@ mod election;
 pub mod message;
 mod packet;
 mod querier;
+mod reporters;
 
 use std::net::IpAddr;
 use std::time::Duration;
 
 pub use election::Election;
 pub use querier::{MAX_GROUPS, MAX_SOURCES, Querier};
+pub use reporters::{Reporters, Suspicion};
 
 use self::message::Message;
 use self::packet::{ADVERTISEMENT_INTERVAL, Packet};
@@ -24,6 +26,7 @@ const GREETING_BURST: Duration = Duration::from_secs(2);
 pub struct Lan {
     pub querier: Querier,
     pub election: Election,
+    pub reporters: Reporters,
     address: IpAddr,
     keys: LanKeys,
     next_advertisement: Time,
@@ -35,6 +38,7 @@ impl Lan {
         Self {
             querier: Querier::new(now, address, keys),
             election: Election::new(now, address, mac),
+            reporters: Reporters::default(),
             address,
             keys,
             next_advertisement: now,

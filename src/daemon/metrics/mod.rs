@@ -41,7 +41,12 @@ impl MetricsSocket {
 
     pub fn poll_accept(&self, context: &mut Context<'_>, caller: &mpsc::Sender<Call>) {
         let accept = |context: &mut Context<'_>| self.listener.poll_accept(context);
-        (self.connections).accept(context, accept, |stream| serve(stream, caller.clone()));
+        (self.connections).accept(
+            context,
+            accept,
+            |stream| serve(stream, caller.clone()),
+            |reason| response("503 Service Unavailable", &reason),
+        );
     }
 }
 
@@ -58,10 +63,13 @@ async fn serve(mut stream: TcpStream, caller: mpsc::Sender<Call>) -> io::Result<
         ["GET", "/metrics"] => ("200 OK", call(&caller, Request::Metrics).await?),
         _ => ("404 Not Found", "Use GET /metrics\n".into()),
     };
-    let response = format!(
+    stream.write_all(response(status, &body).as_bytes()).await
+}
+
+fn response(status: &str, body: &str) -> String {
+    format!(
         "HTTP/1.1 {status}\r\nContent-Type: {CONTENT_TYPE}\r\n\
          Content-Length: {}\r\nConnection: close\r\n\r\n{body}",
         body.len()
-    );
-    stream.write_all(response.as_bytes()).await
+    )
 }

@@ -1,6 +1,7 @@
 //! Says where a group's flows stand on this node, what stops them, and the cure.
 
 mod flow;
+pub mod host;
 mod node;
 
 use std::net::IpAddr;
@@ -30,6 +31,8 @@ pub struct Situation {
     /// The addresses of the family that two machines use.
     pub clashes: Vec<IpAddr>,
     pub second_gateways: Vec<SecondGateway>,
+    /// The troubles with the host.
+    pub troubles: Vec<Finding>,
 }
 
 #[derive(Default)]
@@ -58,6 +61,7 @@ pub fn explain(situation: &Situation) -> Vec<Finding> {
                 finding.source = Some(flow.source);
             }
         }
+        findings.0.extend_from_slice(&situation.troubles);
         findings.channel(situation);
         findings.interfaces(situation);
         findings.neighbors(situation);
@@ -88,7 +92,7 @@ fn place(finding: &Finding, situation: &Situation) -> Place {
     let is_cut_off = !situation.can_send || situation.neighbors.is_empty();
     match &*finding.code {
         _ if finding.cure.is_none() => Place::Fact,
-        "interface" | "wrong-key" if is_cut_off => Place::CutOff,
+        "interface" | "wrong-key" | "firewall" | "filter" | "unsent" if is_cut_off => Place::CutOff,
         "no-neighbor" => Place::NoNeighbor,
         "address-clash"
             if situation
@@ -99,7 +103,8 @@ fn place(finding: &Finding, situation: &Situation) -> Place {
             Place::Cause
         }
         "interface" | "wrong-key" | "other-family" | "one-way-link" | "unicast-loss"
-        | "large-frame-loss" | "address-clash" | "overload" | "channel-capacity" => Place::Suspect,
+        | "large-frame-loss" | "address-clash" | "overload" | "route" | "filter" | "host"
+        | "lan-limit" | "channel-capacity" => Place::Suspect,
         "no-sender" | "no-packets" => Place::Symptom,
         "no-listener" if finding.source.is_some() => Place::Symptom,
         "no-listener" => Place::Usual,

@@ -10,8 +10,7 @@ use crate::history::Cause;
 use crate::host::{Mac, mac_text};
 use crate::protocol::{Family, Flow, percent};
 
-pub const CLASH_CURE: &str =
-    "give each machine an address of its own; `odmrpd map` and `odmrpd trace` show where they are";
+pub const CLASH_CURE: &str = "give each machine an address of its own, and each node's Docker its own `bip`; `odmrpd map` and `odmrpd trace` show where they are";
 
 /// Another node that serves a LAN of this one, where the election should have left only one.
 pub enum SecondGateway {

@@ -47,6 +47,15 @@ static __always_inline bool has_link_local_source(const struct packet *p)
 	return p->v6 && (p->headers.words[4] & bpf_htons(0xffc0)) == bpf_htons(0xfe80);
 }
 
+/* An access point, or a bridge's port in hairpin mode, sends a frame back to where it came from. */
+static __always_inline bool is_own_frame(const struct packet *p, const struct interface *interface)
+{
+	__u64 mac = 0;
+
+	__builtin_memcpy(&mac, interface->mac, ETH_ALEN);
+	return !interface->bare && source_mac(p) == mac;
+}
+
 /* Equal for two packets that differ only in their stamps. */
 static __always_inline __u64 contents_of(const struct packet *p)
 {
@@ -124,7 +133,7 @@ static __noinline int notice_newcomer(struct __sk_buff *skb, const struct node *
 		return 0;
 	}
 	__builtin_memcpy(&record.mac, host.mac, ETH_ALEN);
-	if (has_room_for_chatter() && !bpf_ringbuf_output(&ring, &record, sizeof(record), 0))
+	if (has_room_for_chatter() && output(&record))
 		bpf_map_update_elem(&lan_hosts, &host, &record.time, BPF_ANY);
 	return 0;
 }

@@ -10,8 +10,6 @@
 
 #include "constants.h"
 
-/* Room for some 330 full-sized packets while the daemon is busy elsewhere. */
-#define RING_BYTES (1 << 19)
 /* Entries. The trie takes memory only as it fills, so its limit is generous. */
 #define MAX_GROUP_RULES 65536
 /* Entries. These tables take all their memory at once, and forget the least lately used. */
@@ -199,7 +197,7 @@ struct flow_state {
 	__u32 missing;	   /* datagrams that their counts show to have been sent, and that have not come */
 	__u16 first_count, next_count; /* those of the first that came, and of the one after the furthest */
 	__u32 has_counts;
-	__u32 dscp;
+	__u16 dscp, protocol;
 	__u32 held;	 /* the ordinal of the last held packet */
 	__u32 stamps;
 	__u32 tickets, served; /* how many packets have entered the delay line, and left it */
@@ -308,7 +306,8 @@ MAP(backbones, ARRAY, __u32, struct backbone, FAMILIES, 0);
 MAP(senders, HASH, struct sender_key, struct sender, FAMILIES * MAX_SENDERS, BPF_F_NO_PREALLOC);
 MAP(link_frames, HASH, struct sender_key, struct link_frames, MAX_NEIGHBORS, BPF_F_NO_PREALLOC);
 MAP(waiters, HASH, __u32, struct waiter, MAX_WAITING, 0);
-MAP(counters, PERCPU_ARRAY, __u32, __u64, COUNTERS, 0);
+/* After the COUNTERS come the control packets that have come, for each interface and family. */
+MAP(counters, PERCPU_ARRAY, __u32, __u64, COUNTERS + MAX_INTERFACES * FAMILIES, 0);
 /* Set while the daemon has stopped reading the flows' counters, until it has been told that one has moved. */
 MAP(dozing, ARRAY, __u32, __u32, 1, 0);
 /* All zeros, for new entries that are too large for the stack. */
@@ -320,10 +319,18 @@ struct turnstile {
 
 MAP(turnstile, ARRAY, __u32, struct turnstile, 1, 0);
 
-struct {
+struct ring {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
 	__uint(max_entries, RING_BYTES);
-} ring SEC(".maps");
+};
+
+/* The daemon makes the ring, and now and then replaces it: see ../ring.rs. */
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+	__type(key, __u32);
+	__uint(max_entries, 1);
+	__array(values, struct ring);
+} rings SEC(".maps");
 
 static __always_inline void count(__u32 counter)
 {

@@ -38,6 +38,7 @@ __noinline int accept(const struct packet *p, struct flow_state *state, __u32 or
 	state->interface = interface;
 	state->ttl = p->ttl;
 	state->dscp = bpf_ntohs(p->headers.words[0]) >> (p->v6 ? 6 : 2) & 0x3f;
+	state->protocol = p->protocol;
 	announce(p, state);
 	return 0;
 }
@@ -263,6 +264,8 @@ static __noinline int learn_neighbor(struct __sk_buff *skb, const struct packet 
 	const __u64 *known = bpf_map_lookup_elem(&neighbors, &key);
 	bool is_own = own->half[0] == key.address.half[0] && own->half[1] == key.address.half[1];
 
+	if (!is_own)
+		count(COUNTERS + interface->id * FAMILIES + p->v6);
 	if ((is_own || (known && *known != mac)) && has_room_for_chatter())
 		notify(p, RECORD_CLAIM);
 	if (!known || *known != mac)
@@ -320,6 +323,8 @@ int odmrpd_ingress(struct __sk_buff *skb)
 		count(COUNT_MALFORMED);
 		return TC_ACT_SHOT;
 	}
+	if (interface->lan && is_own_frame(&p, interface))
+		return TC_ACT_SHOT;
 	p.interface = interface->id;
 	if (kind == CONTROL && !interface->lan)
 		learn_neighbor(skb, &p, interface);

@@ -79,7 +79,7 @@ __noinline int report_surprise(const struct packet *p, __u32 expected)
 {
 	if (!p || !has_room_for_chatter())
 		return 0;
-	struct record *record = bpf_ringbuf_reserve(&ring, sizeof(*record) + sizeof(struct surprise), 0);
+	struct record *record = reserve(sizeof(struct surprise));
 
 	if (!record)
 		return 0;

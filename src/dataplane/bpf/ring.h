@@ -10,10 +10,33 @@
 #define ROOM_JUMBO 9216
 #define ROOM_LARGEST 65576 /* an IPv6 header and the longest payload, rounded up likewise */
 
+/* A key that takes no stack. */
+static volatile const __u32 only_ring;
+
+static __always_inline void *current_ring(void)
+{
+	return bpf_map_lookup_elem(&rings, (const void *)&only_ring);
+}
+
+static __always_inline struct record *reserve(const __u32 room)
+{
+	void *ring = current_ring();
+
+	return ring ? bpf_ringbuf_reserve(ring, sizeof(struct record) + room, 0) : NULL;
+}
+
+/* Returns whether the ring had room. */
+static __always_inline bool output(struct record *record)
+{
+	void *ring = current_ring();
+
+	return ring && !bpf_ringbuf_output(ring, record, sizeof(*record), 0);
+}
+
 static __always_inline int copy_to_ring(struct __sk_buff *skb, const struct record *head,
 					struct flow_state *holder, const __u32 room)
 {
-	struct record *record = bpf_ringbuf_reserve(&ring, sizeof(*record) + room, 0);
+	struct record *record = reserve(room);
 
 	if (!record) {
 		count(COUNT_RING_FULL);
@@ -33,7 +56,9 @@ static __always_inline int copy_to_ring(struct __sk_buff *skb, const struct reco
 /* Whether a record that anyone in earshot can cause may go. It must leave room for held packets. */
 static __always_inline bool has_room_for_chatter(void)
 {
-	return bpf_ringbuf_query(&ring, BPF_RB_AVAIL_DATA) <= RING_BYTES / 2;
+	void *ring = current_ring();
+
+	return ring && bpf_ringbuf_query(ring, BPF_RB_AVAIL_DATA) <= RING_BYTES / 2;
 }
 
 /* Sends a record with the packet. A held one gets the next ordinal. */
@@ -102,7 +127,7 @@ __noinline int notify(const struct packet *p, __u32 kind)
 		.interface = p->interface,
 	};
 
-	if (!bpf_ringbuf_output(&ring, &record, sizeof(record), 0))
+	if (output(&record))
 		return true;
 	count(COUNT_RING_FULL);
 	return false;

@@ -9,6 +9,8 @@ use crate::protocol::BitRate;
 
 /// Morse Micro's driver reports channels of 1 to 8 MHz as ones of 20 to 160.
 const HALOW_WIDENING: u64 = 20;
+/// Where ath10k's firmware tells no rate, mac80211 gives the first of the band: this, or less at 2.4 GHz.
+const FIRST_OF_BAND: BitRate = BitRate::kbps(6000);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Driver {
@@ -16,6 +18,7 @@ pub enum Driver {
     Broadcom,
     /// Morse Micro's, for 802.11ah.
     HaLow,
+    Ath10k,
     Other,
 }
 
@@ -30,6 +33,7 @@ impl Driver {
         match name {
             "brcmfmac" => Self::Broadcom,
             _ if name.starts_with("morse") => Self::HaLow,
+            _ if name.starts_with("ath10k") => Self::Ath10k,
             _ => Self::Other,
         }
     }
@@ -37,6 +41,16 @@ impl Driver {
     /// In an IBSS, Broadcom's gives every station the same signal and rate: those of the interface.
     pub fn tells_stations_apart(self, mode: Mode) -> bool {
         (self, mode) != (Self::Broadcom, Mode::Ibss)
+    }
+
+    /// Broadcom's leaves it to the firmware, whatever `mcast-rate` the join names.
+    pub fn sets_multicast_rate(self) -> bool {
+        self != Self::Broadcom
+    }
+
+    /// mac80211 saves power only as a client, though it reports the setting in every mode.
+    pub fn may_save_power(self, mode: Mode) -> bool {
+        mode == Mode::Client || self == Self::Broadcom
     }
 
     /// Broadcom's surveys by tuning the radio to each channel in turn.
@@ -50,7 +64,11 @@ impl Driver {
         } else {
             1
         };
-        station.bit_rate.map(|rate| BitRate(rate.0 / factor))
+        let is_told = |rate: &BitRate| self != Self::Ath10k || *rate > FIRST_OF_BAND;
+        station
+            .bit_rate
+            .filter(is_told)
+            .map(|rate| BitRate(rate.0 / factor))
     }
 }
 
@@ -69,11 +87,21 @@ mod tests {
             ("morse_sdio", true, true, 3250),
             ("morse_spi", true, true, 3250),
             ("ath9k", true, true, 65_000),
+            ("ath10k_pci", true, true, 65_000),
         ] {
             let driver = Driver::named(name);
             assert_eq!(driver.tells_stations_apart(Mode::Ibss), in_ibss, "{name}");
             assert_eq!(driver.may_survey(), surveys, "{name}");
             assert_eq!(driver.true_rate(&station), Some(BitRate::kbps(kilobits)));
         }
+        let untold = Station {
+            bit_rate: Some(FIRST_OF_BAND),
+            ..Station::default()
+        };
+        assert_eq!(Driver::named("ath10k_pci").true_rate(&untold), None);
+        assert_eq!(
+            Driver::named("ath9k").true_rate(&untold),
+            Some(FIRST_OF_BAND)
+        );
     }
 }

@@ -1,15 +1,16 @@
 //! Readings that another program keeps in a file.
 
-use std::fs;
 use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
+use std::{fs, io};
 
 use tracing::warn;
 
 use super::snapshot::{Snapshot, Source};
 use crate::config::{Document, FileError, GivenReadings};
 
-const MAX_BYTES: u64 = 1 << 20;
+/// Room for over a thousand neighbours. Parsing takes up to fifty times as much memory.
+const MAX_BYTES: u64 = 64 << 10;
 
 pub(super) struct ReadingsFile<'a> {
     path: &'a Path,
@@ -56,11 +57,12 @@ impl<'a> ReadingsFile<'a> {
     fn refresh(&mut self) -> Result<(), FileError> {
         let fault = |message| FileError::new(self.path, None, message);
         let metadata = fs::metadata(self.path).map_err(|error| {
-            self.last_good = None;
+            self.last_good
+                .take_if(|_| error.kind() == io::ErrorKind::NotFound);
             fault(format!("cannot read it: {error}"))
         })?;
         if !metadata.is_file() || metadata.len() > MAX_BYTES {
-            return Err(fault("it must be a plain file of at most 1 MiB".into()));
+            return Err(fault("it must be a plain file of at most 64 KiB".into()));
         }
         let text = crate::config::read_text(self.path)?;
         if text.is_empty() {

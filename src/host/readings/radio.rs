@@ -70,7 +70,8 @@ impl Radios {
             none => none.insert(Nl80211::connect()?),
         };
         let driver = Driver::of(radio);
-        if driver != Driver::Other && !driver.tells_stations_apart(netlink.mode(ifindex).await?) {
+        if driver == Driver::Broadcom && !driver.tells_stations_apart(netlink.mode(ifindex).await?)
+        {
             return Ok(());
         }
         let stations = netlink.stations(ifindex).await?;

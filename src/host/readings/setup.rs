@@ -14,6 +14,8 @@ const ATTR_IFTYPE: u16 = 5;
 const ATTR_MESH_CONFIG: u16 = 35;
 const ATTR_WIPHY_FREQ: u16 = 38;
 const ATTR_PS_STATE: u16 = 93;
+const ATTR_CHANNEL_WIDTH: u16 = 159;
+const WIDTH_20_NOHT: u32 = 0;
 const IFTYPE_ADHOC: u32 = 1;
 const IFTYPE_STATION: u32 = 2;
 const IFTYPE_AP: u32 = 3;
@@ -39,6 +41,8 @@ pub enum Mode {
 pub struct Setup {
     pub mode: Mode,
     pub megahertz: Option<u32>,
+    /// It has joined with no channel width, and so has none of the rates of 802.11n.
+    pub is_legacy: bool,
     pub saves_power: bool,
     /// In 802.11s mode.
     pub mesh: Option<MeshSetup>,
@@ -69,6 +73,7 @@ impl Nl80211 {
         let mut setup = Setup {
             mode: mode(&interface),
             megahertz: interface.number(ATTR_WIPHY_FREQ),
+            is_legacy: interface.number(ATTR_CHANNEL_WIDTH) == Some(WIDTH_20_NOHT),
             saves_power: power.is_ok_and(|power| power.number(ATTR_PS_STATE) == Some(1)),
             mesh: None,
         };

@@ -93,7 +93,7 @@ fn with_no_key_the_tables_fill_and_the_daemon_stays_small_and_answers() -> Resul
     let status = mesh.node(1).show("status")?;
     assert!(mesh.node(1).show("neighbors")?.as_array().map(Vec::len) > Some(1000));
     assert!(status["flows"].as_u64() > Some(4000), "{status}");
-    assert!(mesh.node(1).log().contains("`limits.neighbors` is reached"));
+    crate::probe::wait_log(mesh.node(1), "`limits.neighbors` is reached")?;
     Ok(())
 }
 

@@ -1,14 +1,20 @@
 //! Logs to the journal or to standard error, and keeps a repeating fault from filling either.
 
+mod journal;
+mod outlet;
+
 use std::collections::BTreeMap;
-use std::io::{self, IsTerminal};
+use std::fs::File;
+use std::io::{self, IsTerminal, Write};
+use std::os::fd::AsFd;
 use std::time::Duration;
 
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
-use tracing_subscriber::{Registry, fmt, reload};
+use tracing_subscriber::{Layer, Registry, fmt, reload};
 
+use self::outlet::Outlet;
 use super::{Daemon, why};
 use crate::config::LogLevel;
 use crate::dataplane::DataCounters;
@@ -19,29 +25,36 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(3600);
 
 pub struct Log {
     level: reload::Handle<LevelFilter, Registry>,
+    pub outlet: Outlet,
     faults: BTreeMap<&'static str, Throttle>,
     /// As they stood at the last look.
     pub counters: DataCounters,
 }
 
 impl Log {
-    pub fn open(level: LogLevel) -> Self {
+    pub fn open(level: LogLevel) -> io::Result<Self> {
         let (filter, level) = reload::Layer::new(filter(level));
-        let journal = stderr_is_journal().then(tracing_journald::layer);
-        let journal = journal.and_then(Result::ok);
-        let plain = fmt::layer().with_writer(io::stderr).with_target(false);
-        let plain = (journal.is_none()).then(|| plain.with_ansi(io::stderr().is_terminal()));
-        let journal = journal.map(|layer| layer.with_field_prefix(None));
-        Registry::default()
-            .with(filter)
-            .with(journal)
-            .with(plain)
-            .init();
-        Self {
+        let journal = journal::connect().map(Outlet::open).transpose()?;
+        let has_journal = journal.is_some();
+        let outlet = journal.map_or_else(|| Outlet::open(standard_error()?), Ok)?;
+        let layer = || {
+            let outlet = outlet.clone();
+            fmt::layer().with_writer(move || outlet.clone())
+        };
+        let plain = layer()
+            .with_target(false)
+            .with_ansi(io::stderr().is_terminal());
+        let layer = match has_journal {
+            true => layer().event_format(journal::Format).boxed(),
+            false => plain.boxed(),
+        };
+        Registry::default().with(filter).with(layer).init();
+        Ok(Self {
             level,
+            outlet,
             faults: BTreeMap::new(),
             counters: DataCounters::default(),
-        }
+        })
     }
 
     pub fn set_level(&self, level: LogLevel) {
@@ -52,6 +65,12 @@ impl Log {
     /// If a fault of this kind is to be logged now, how many were passed over before it.
     pub fn admit(&mut self, now: Time, kind: &'static str) -> Option<u64> {
         self.faults.entry(kind).or_default().admit(now)
+    }
+}
+
+impl Drop for Log {
+    fn drop(&mut self) {
+        self.outlet.drain();
     }
 }
 
@@ -85,10 +104,10 @@ fn filter(level: LogLevel) -> LevelFilter {
     }
 }
 
-/// See `$JOURNAL_STREAM` in systemd.exec(5).
-fn stderr_is_journal() -> bool {
-    let stream = nix::sys::stat::fstat(io::stderr()).map(|s| format!("{}:{}", s.st_dev, s.st_ino));
-    stream.is_ok_and(|stream| std::env::var("JOURNAL_STREAM") == Ok(stream))
+/// Gives what writes an entry there. It holds no lock while it waits, as `io::stderr` would.
+fn standard_error() -> io::Result<impl Fn(&[u8]) -> io::Result<()>> {
+    let file = File::from(io::stderr().as_fd().try_clone_to_owned()?);
+    Ok(move |entry: &[u8]| (&file).write_all(entry))
 }
 
 /// The words for the log, and the counter that shows it.
@@ -135,14 +154,19 @@ const DATA_FAULTS: [DataFault; 10] = [
 impl Daemon {
     pub(super) fn note_unsent(&mut self, id: InterfaceId, error: &io::Error) {
         self.counters.send_errors += 1;
-        if let Some(repeats) = self.log.admit(crate::host::now(), "send") {
-            let interface = self.name_of(id);
-            tracing::warn!(interface, %error, repeats, "the interface takes no control packets");
-        }
+        let trouble = why::host::unsent(self.name_of(id), error);
+        self.troubles.note(crate::host::now(), trouble);
     }
 
     /// Logs what the data path has counted since the last call.
     pub(super) fn warn_of_faults(&mut self, now: Time) {
+        let total = self.log.outlet.dropped();
+        if self.log.outlet.is_idle()
+            && total > std::mem::replace(&mut self.counters.log_dropped, total)
+            && self.log.admit(now, "log").is_some()
+        {
+            tracing::warn!(total, "dropped lines of the log, because nothing took them");
+        }
         let new = self.path.counters();
         let old = std::mem::replace(&mut self.log.counters, new);
         for (fault, count) in DATA_FAULTS {
