@@ -15,7 +15,13 @@ const COPIES_HEARD: f64 = 4.0;
 const OWN_MISSED: f64 = 0.4;
 const OWN_COUNTED_MISSED: f64 = 0.7;
 
-/// Seconds of airtime that fade.
+/// Requests for repair are remembered for about this long.
+const REQUESTS_MEMORY: Duration = Duration::from_secs(4);
+/// Even on a poor link, a packet is mended by so many requests. The second is how many more prove little.
+const REQUESTS_PER_PACKET: f64 = 4.0;
+const FEW_REQUESTS: f64 = 4.0;
+
+/// Seconds of airtime that fade. A count adds a second for each event.
 #[derive(Debug, Default)]
 struct Average {
     seconds: f64,
@@ -48,6 +54,9 @@ pub struct Load {
     offered_lately: Average,
     /// Repaired packets that are yet to be counted. They were offered when they were lost, and not again.
     repaired: Duration,
+    /// This node's requests for repair, and the packets that they have brought.
+    requests: Average,
+    mended: Average,
 }
 
 impl Load {
@@ -76,6 +85,21 @@ impl Load {
         self.repaired += airtime;
     }
 
+    pub fn count_request(&mut self, now: Time) {
+        (self.requests).add(REQUESTS_MEMORY, now, Duration::from_secs(1));
+    }
+
+    pub fn count_mended(&mut self, now: Time, packets: u64) {
+        (self.mended).add(REQUESTS_MEMORY, now, Duration::from_secs(packets));
+    }
+
+    /// The share of the recent requests that no lossy link explains.
+    fn in_vain(&self, now: Time) -> f64 {
+        let [requests, mended] =
+            [&self.requests, &self.mended].map(|one| one.left(REQUESTS_MEMORY, now));
+        (requests - REQUESTS_PER_PACKET * mended).max(0.0) / (requests + FEW_REQUESTS)
+    }
+
     /// Like `share`, with the lost packets. It rises quickly and falls slowly.
     fn offered_share(&self, now: Time) -> f64 {
         let lately = self.offered_lately.share(SHORT_MEMORY, now);
@@ -102,13 +126,17 @@ impl Load {
     /// flow whose load is `own` would meet theirs.
     ///
     /// The radio also measures other networks. The count takes each packet for a broadcast, though it may
-    /// go at many times the rate. So the lower of the two holds.
+    /// go at many times the rate. So the lower of the two holds. But the count misses distant nodes and
+    /// control frames, so the radio is believed as far as requests for repair are in vain.
     pub fn contention(&self, own: &Self, is_on_tree: bool, now: Time) -> f64 {
         let offered = self.offered_share(now);
         let own_part = (own.offered_share(now) / offered.max(f64::MIN_POSITIVE)).min(1.0);
         let counted = COPIES_HEARD * offered;
         match self.measured.map(|mean| mean.max(self.latest)) {
-            Some(measured) => measured.min(counted) * (1.0 - own_part * OWN_MISSED),
+            Some(measured) => {
+                let ours = counted.max(measured * self.in_vain(now));
+                measured.min(ours) * (1.0 - own_part * OWN_MISSED)
+            }
             None if is_on_tree => counted * (1.0 - own_part),
             None => counted * (1.0 - own_part * OWN_COUNTED_MISSED),
         }
@@ -120,5 +148,24 @@ impl Load {
         let counted = COPIES_HEARD * self.share(now);
         self.measured
             .map_or(counted, |measured| f64::midpoint(measured, counted))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_busy_channel_counts_against_repair_only_while_requests_are_in_vain() {
+        let contention = |mended, later| {
+            let mut load = Load::default();
+            load.measure(Some(0.5));
+            (0..30).for_each(|_| load.count_request(Time::default()));
+            load.count_mended(Time::default(), mended);
+            load.contention(&Load::default(), false, Time::default() + later)
+        };
+        assert_eq!(contention(10, Duration::ZERO), 0.0);
+        assert!(contention(2, Duration::ZERO) > 0.3);
+        assert!(contention(2, 5 * REQUESTS_MEMORY) < 0.02);
     }
 }

@@ -161,6 +161,7 @@ impl Repair {
                 }
                 self.nacks.push((link, is_unicast, nack));
                 ledger.asked_at = node.now;
+                node.load.count_request(node.now);
                 node.stats.nacks_sent += 1;
             } else {
                 node.stats.nacks_over_budget += 1;

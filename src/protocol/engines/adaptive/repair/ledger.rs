@@ -93,6 +93,7 @@ impl Ledger {
         if let Some(neighbor) = node.neighbors.get_mut(hop) {
             neighbor.repairs += counts;
         }
+        node.load.count_mended(node.now, counts.repaired);
         node.stats.data_lost += counts.lost;
         node.stats.data_repaired += counts.repaired;
         node.stats.data_given_up += counts.given_up;
