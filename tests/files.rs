@@ -18,6 +18,7 @@ impl Folder {
 
     fn write(&self, name: &str, bytes: impl AsRef<[u8]>, mode: u32) {
         let path = self.0.path().join(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(&path, bytes).unwrap();
         fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap();
     }
@@ -191,4 +192,137 @@ fn a_bad_key_is_refused_with_its_cure_and_never_quoted() {
             .unwrap_err()
             .contains("445566")
     );
+}
+
+#[test]
+fn included_files_add_their_tables_in_order_and_keep_their_own_paths() {
+    let folder = Folder::new();
+    let lan = |name| format!("[[interface]]\nname = '{name}'\nrole = 'lan'\n");
+    folder.write("d [1]/keys/k", SECRET, 0o600);
+    let team =
+        "include = ['more/*.toml', '../last.toml']\nvariant = 'mpr'\nauth.key-files = ['keys/k']";
+    folder.write("d [1]/team.toml", &saved(team)[0], 0o644);
+    folder.write(
+        "d [1]/more/b.toml",
+        lan("b") + "[[broadcast]]\nport = 9",
+        0o644,
+    );
+    folder.write(
+        "d [1]/more/a.toml",
+        "variant = 'mpr'\n".to_owned() + &lan("a"),
+        0o644,
+    );
+    folder.write("d [1]/more/.#a.toml", "an editor's lock", 0o644);
+    folder.write("last.toml", lan("z") + "[[broadcast]]\nport = 7", 0o644);
+    let top = "include = ['d*/team.toml', 'absent/*.toml', 'last.toml']";
+    let checked = folder.check(format!("{top}\n{WLAN}")).unwrap();
+    assert!(
+        checked.starts_with("ok: mpr on wlan0 (mesh), a (lan), b (lan), z (lan), "),
+        "{checked}"
+    );
+    assert!(
+        checked.contains("required (key ") && checked.ends_with("broadcasts to 7, 9\n"),
+        "{checked}"
+    );
+}
+
+#[test]
+fn a_fault_in_an_included_file_has_its_own_file_and_line() {
+    let folder = Folder::new();
+    let top = format!(
+        "include = [\n'd/*.toml']\nvariant = 'odmrp'\n{WLAN}[[group]]\nrange = '239.1.1.1'\n[limits]\nflows = 9"
+    );
+    for (text, expected) in [
+        (
+            "hop-limt = 3",
+            "2: unknown key `hop-limt`; did you mean `hop-limit`?",
+        ),
+        ("data-jitter = '9s'", "2: `data-jitter`: "),
+        ("limits.neighbors = 0", "2: `limits.neighbors`: "),
+        (
+            "[[group]]\nrange = '239.2.2.2'\nttl = 0",
+            "4: `group.0.ttl`: ",
+        ),
+        ("[[interface]]\nname = 'a b'", "3: `interface.0.name`: "),
+        (
+            "variant = 'smf'",
+            "2: `variant` has another value in o.toml:3, so the two files clash",
+        ),
+        (
+            "[limits]\nflows = 8",
+            "3: `limits.flows` has another value in o.toml:9",
+        ),
+        (
+            WLAN,
+            "3: `interface.0.name` already has a table in o.toml:5",
+        ),
+        (
+            "[[group]]\nrange = '239.1.1.1'",
+            "3: `group.0.range` already has a table in o.toml:7",
+        ),
+        (
+            "[[group]]\nrange = '239.1.1.1/32'",
+            "3: `group.0.range`: 239.1.1.1/32 has two tables",
+        ),
+        (
+            "include = ['../o.toml']",
+            "2: `include`: d/../o.toml would include itself, in a cycle",
+        ),
+        (
+            "include = ['*.toml']",
+            "2: `include`: d/a.toml would include itself",
+        ),
+        (
+            "include = ['gone.toml']",
+            "2: `include`: cannot read d/gone.toml",
+        ),
+        (
+            "include = ['/dev/zero']",
+            "2: `include`: /dev/zero is not a file",
+        ),
+        ("include = ['[']", "2: `include`: \"[\" is no pattern"),
+        (
+            "include = 'b.toml'",
+            "2: invalid type: string \"b.toml\"; write a list",
+        ),
+        (
+            "[[broadcast]]\nport = 67",
+            "3: `broadcast.0.port`: port 67 belongs to DHCP",
+        ),
+        (
+            "[[broadcast]]\nport = 68",
+            "3: `broadcast.0.port`: port 68 belongs to DHCP",
+        ),
+        (
+            "[[broadcast]]\nport = 269",
+            "3: `broadcast.0.port`: port 269 belongs to the daemon",
+        ),
+        ("[[broadcast]]\nport = 0", "3: `broadcast.0.port`: "),
+    ] {
+        folder.write("d/a.toml", format!("# The team's\n{text}"), 0o644);
+        let error = folder.check(&top).unwrap_err();
+        assert!(
+            error.starts_with(&format!("odmrpd: d/a.toml:{expected}")),
+            "{error}"
+        );
+    }
+}
+
+#[test]
+fn an_unknown_key_in_a_table_is_offered_that_tables_keys() {
+    let folder = Folder::new();
+    let error = |key| {
+        (folder.check(format!("{WLAN}[[group]]\nrange = '239.1.1.1'\n{key} = 1"))).unwrap_err()
+    };
+    for key in ["zzz", "forwardr", "metric"] {
+        let offer = "choose from range, join, flood, deny, ttl, rate-limit, priority, repair, bandwidth, min-power, max-delay\n";
+        assert!(error(key).ends_with(offer), "{}", error(key));
+    }
+    for key in ["include", "variant"] {
+        assert!(
+            error(key).ends_with("must come before the first table\n"),
+            "{}",
+            error(key)
+        );
+    }
 }

@@ -12,6 +12,7 @@ use super::Outcome;
 use crate::config::DEFAULT_SOCKET;
 use crate::daemon::control::{self, AskError, Request};
 use crate::daemon::report::Finding;
+use crate::protocol::group_of;
 
 #[derive(clap::Args)]
 pub struct Socket {
@@ -54,8 +55,8 @@ pub fn write(file: &Path, text: &str) -> Result<(), String> {
 
 #[derive(clap::Args)]
 pub struct WhyArgs {
-    /// A multicast address
-    #[arg(value_parser = group)]
+    /// A multicast or broadcast address
+    #[arg(value_parser = group_or_broadcast)]
     group: IpAddr,
     /// Print JSON
     #[arg(long)]
@@ -64,9 +65,18 @@ pub struct WhyArgs {
     socket: Socket,
 }
 
+/// Only the daemon knows whether an address whose last two bits are set ends one of its subnets.
+fn group_or_broadcast(text: &str) -> Result<IpAddr, &'static str> {
+    let may_be_broadcast =
+        |address: &IpAddr| matches!(address, IpAddr::V4(v4) if v4.to_bits() & 3 == 3);
+    let address = text.parse().ok();
+    (address.filter(|one: &IpAddr| one.is_multicast() || may_be_broadcast(one)))
+        .ok_or("not a multicast address, such as 239.1.1.1 or ff15::1, nor a broadcast address")
+}
+
+/// All broadcasts count as one group.
 pub fn group(text: &str) -> Result<IpAddr, &'static str> {
-    let address = text.parse().ok().filter(IpAddr::is_multicast);
-    address.ok_or("not a multicast address, such as 239.1.1.1 or ff15::1")
+    group_or_broadcast(text).map(group_of)
 }
 
 pub fn paragraph(Finding { text, cure, .. }: &Finding) -> String {

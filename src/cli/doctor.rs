@@ -6,7 +6,8 @@ use super::Outcome;
 use super::ask::print;
 use crate::config::{Config, DEFAULT_CONFIG, DaemonKeys, InterfaceKeys, Role};
 use crate::daemon::control::{self, AskError, Request};
-use crate::daemon::report::Status;
+use crate::daemon::report::{Flow, Status};
+use crate::dataplane::Origin;
 use crate::doctor::{self, Finding, Findings, Level, Patient};
 use crate::protocol::{BitRate, Settings};
 
@@ -34,7 +35,11 @@ pub fn run(args: Args) -> Outcome {
         daemon: DaemonKeys::default(),
         router: Settings::default(),
     });
-    let status = ask_daemon(&args.socket.unwrap_or(daemon.control_socket), &mut findings);
+    let socket = args.socket.unwrap_or(daemon.control_socket);
+    let status = ask_daemon(&socket, &mut findings);
+    let flows =
+        (status.as_ref()).and_then(|_| control::ask::<Vec<Flow>>(&socket, Request::Flows).ok());
+    let from_mesh = (flows.iter().flatten()).filter(|flow| flow.origin == Some(Origin::Mesh));
 
     let keys = |name: &String, role: Role| InterfaceKeys {
         name: name.clone(),
@@ -55,6 +60,7 @@ pub fn run(args: Args) -> Outcome {
             .unwrap_or_else(doctor::radios),
         broadcast_rate: given_rate.unwrap_or(router.channel_capacity),
         status,
+        senders: from_mesh.map(|flow| flow.source).collect(),
     };
     doctor::examine(&patient, &mut findings)?;
 

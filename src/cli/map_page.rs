@@ -89,7 +89,7 @@ fn drawing(map: &Map, groups: &[IpAddr]) -> String {
 
     let lines = links.iter().map(|&(link, ends)| {
         let is_backbone = ends.iter().all(|&end| map.nodes[end].properties.backbone == Some(true));
-        let classes = classes([(is_backbone, "backbone"), (link.properties.one_way, "one-way")]);
+        let classes = classes([(is_backbone, "backbone"), (link.properties.one_way, "one-way"), (link.properties.unverified, "unverified")]);
         let ([[x1, y1], [x2, y2]], tip) = (ends.map(|end| points[end]), tip(LINK_HEADINGS, link_row(link)));
         format!(r#"<line class="link{classes}" x1="{x1:.1}" y1="{y1:.1}" x2="{x2:.1}" y2="{y2:.1}">{tip}</line>"#) + "\n"
     });
@@ -140,6 +140,7 @@ fn node(
     let mut classes = classes([
         (true, about.state.name()),
         (node.id == map.router_id, "own"),
+        (!about.odd.is_empty(), "odd"),
         (about.backbone == Some(true), "backbone"),
         (others_are_placed && about.position.is_none(), "unplaced"),
     ]);
@@ -203,11 +204,13 @@ fn key(y: f64) -> String {
     let entries = [
         ("own", symbol(false, false, false), "this node"),
         ("backbone", symbol(false, false, false), "backbone"),
-        ("", symbol(false, true, false), "relays the group"),
+        ("", symbol(false, true, false), "relays group"),
         ("", symbol(false, false, true), "listens to it"),
         ("", symbol(true, false, false), "has a LAN"),
         ("older", symbol(false, false, false), "older release"),
         ("silent", symbol(false, false, false), "silent"),
+        ("unverified", symbol(false, false, false), "unverified"),
+        ("odd", symbol(false, false, false), "odd one"),
     ];
     let step = (WIDTH - MARGIN) / entries.len() as f64;
     let entry = |((class, symbol, meaning), place): ((&str, String, &str), u8)| {

@@ -56,5 +56,9 @@ pub fn check(args: CheckArgs) -> Outcome {
     let (variant, interfaces) = (router.variant, list(interfaces, ""));
     let auth = Auth::of(&daemon.keyring()?).map(|auth| format!(", {auth}"));
     let auth = auth.unwrap_or_default();
-    super::ask::print(&format!("ok: {variant} on {interfaces}{auth}\n"))
+    let ports = match list(router.broadcast_ports(), "") {
+        ports if ports.is_empty() => ports,
+        ports => format!(", with broadcasts to {ports}"),
+    };
+    super::ask::print(&format!("ok: {variant} on {interfaces}{auth}{ports}\n"))
 }

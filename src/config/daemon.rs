@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::bundle::Bundle;
 use super::keys::AuthKeys;
-use super::{Document, FileError, ReadingsKeys, RouterKeys};
+use super::{Document, FileError, ReadingsKeys, RouterKeys, includes};
 use crate::diagnostics::account::MAX_NAME;
 use crate::protocol::{BadSetting, GroupRange, Keyring, Settings, Variant, named_enum};
 
@@ -51,6 +52,7 @@ pub struct Config {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct DaemonKeys {
+    pub include: Vec<String>,
     pub forwarder: ForwarderChoice,
     pub control_socket: PathBuf,
     pub history_file: Option<PathBuf>,
@@ -67,6 +69,7 @@ pub struct DaemonKeys {
 }
 
 const OWN_KEYS: &[&str] = &[
+    "include",
     "forwarder",
     "control-socket",
     "history-file",
@@ -84,6 +87,7 @@ const OWN_KEYS: &[&str] = &[
 impl Default for DaemonKeys {
     fn default() -> Self {
         Self {
+            include: Vec::new(),
             forwarder: ForwarderChoice::Auto,
             control_socket: DEFAULT_SOCKET.into(),
             history_file: None,
@@ -169,20 +173,25 @@ impl MetricsKeys {
 
 impl Config {
     pub fn read(path: &Path) -> Result<Self, FileError> {
-        Self::parse(&Document::read(path)?)
+        Self::join(includes::read_all(path)?)
     }
 
+    /// One file alone, without those that it includes.
+    #[cfg(any(test, fuzzing))]
     pub fn parse(document: &Document) -> Result<Self, FileError> {
-        let (mut daemon, router): (DaemonKeys, _) = document.parse_with_router(OWN_KEYS)?;
-        daemon.control_socket = document.beside(&daemon.control_socket);
-        daemon.history_file = (daemon.history_file.take()).map(|file| document.beside(&file));
-        let readings = &mut daemon.readings;
-        readings.power_supply = document.beside(&readings.power_supply);
-        readings.file = readings.file.take().map(|file| document.beside(&file));
-        let located = |bad: BadSetting| document.error_at(&bad.key, bad.to_string());
-        daemon.validate().map_err(located)?;
+        Self::join(vec![document.clone()])
+    }
+
+    fn join(documents: Vec<Document>) -> Result<Self, FileError> {
+        let (bundle, mut daemon, router) = Bundle::parse::<DaemonKeys>(documents, OWN_KEYS)?;
+        let place = |key: &str, path: &mut PathBuf| *path = bundle.beside(key, path);
+        place("control-socket", &mut daemon.control_socket);
+        place("readings.power-supply", &mut daemon.readings.power_supply);
+        (daemon.history_file.iter_mut()).for_each(|file| place("history-file", file));
+        (daemon.readings.file.iter_mut()).for_each(|file| place("readings.file", file));
+        daemon.validate().map_err(|bad| bundle.locate(&bad))?;
         for file in daemon.auth.iter_mut().flat_map(|auth| &mut auth.key_files) {
-            *file = document.beside(file);
+            place("auth.key-files", file);
         }
         Ok(Self { daemon, router })
     }

@@ -2,10 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use toml::Table;
 use toml::de::{DeTable, DeValue, Deserializer};
 
-use super::router::RouterKeys;
 use super::text::{FileError, line_at, read_text};
 use crate::protocol::Settings;
 
@@ -65,28 +66,39 @@ impl Document {
         toml::from_str(&self.text).map_err(|e| self.locate(&e, &[]))
     }
 
-    /// Parses a file whose top level holds the keys `own`, which make a `T`, beside the router's keys.
-    pub fn parse_with_router<T: DeserializeOwned>(
+    /// Checks the names and types in a file whose top level holds the keys `own`, which make a `T`, beside
+    /// the router's keys. Only this pass still knows the lines.
+    pub(super) fn checked_table<T: DeserializeOwned>(
         &self,
         own: &[&str],
-    ) -> Result<(T, Settings), FileError> {
+    ) -> Result<Table, FileError> {
         let root = DeTable::parse(&self.text).map_err(|e| self.locate(&e, &[]))?;
-        let span = root.span();
-        let (ours, routers): (DeTable<'_>, DeTable<'_>) = {
-            let (ours, routers): (Vec<_>, Vec<_>) = root
-                .into_inner()
-                .into_iter()
-                .partition(|(key, _)| own.contains(&key.get_ref().as_ref()));
-            (ours.into_iter().collect(), routers.into_iter().collect())
+        let part = |is_own: bool| {
+            let keys = root.get_ref().clone().into_iter();
+            let keys = keys.filter(|(key, _)| own.contains(&key.get_ref().as_ref()) == is_own);
+            Deserializer::from(toml::Spanned::new(root.span(), DeTable::from_iter(keys)))
         };
-        let keys = RouterKeys::from_spanned(toml::Spanned::new(span.clone(), routers))
-            .map_err(|e| self.locate(&e, own))?;
-        let ours = T::deserialize(Deserializer::from(toml::Spanned::new(span, ours)))
-            .map_err(|e| self.locate(&e, &[]))?;
-        let settings = keys
-            .resolve()
-            .map_err(|bad| self.error_at(&bad.key, bad.to_string()))?;
-        Ok((ours, settings))
+        let checked = Settings::deserialize(part(false)).and(T::deserialize(part(true)));
+        checked.map_err(|error| {
+            let mut tops = root.get_ref().keys();
+            let Some(name) = unknown_key(&error) else {
+                return self.locate(&error, &[]);
+            };
+            if tops.any(|key| Some(key.span()) == error.span()) {
+                return self.locate(&error, own);
+            }
+            let mut fault = self.locate(&error, &[]);
+            if own.contains(&name) || is_routers_key(name) {
+                fault.message +=
+                    &format!("; the top level's `{name}` must come before the first table");
+            }
+            fault
+        })?;
+        self.parse()
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
     }
 
     /// An error on the line of a dotted key such as `flow.1.rate`, or of the nearest table around it.
@@ -94,7 +106,7 @@ impl Document {
         FileError::new(&self.path, self.line_of(key), message)
     }
 
-    fn line_of(&self, key: &str) -> Option<usize> {
+    pub(super) fn line_of(&self, key: &str) -> Option<usize> {
         let root = DeValue::Table(DeTable::parse(&self.text).ok()?.into_inner());
         let (mut value, mut offset) = (&root, None);
         for part in key.split('.') {
@@ -126,6 +138,19 @@ impl Document {
         }
         FileError::new(&self.path, line, message)
     }
+}
+
+fn unknown_key(error: &toml::de::Error) -> Option<&str> {
+    error
+        .message()
+        .strip_prefix("unknown field `")?
+        .split('`')
+        .next()
+}
+
+fn is_routers_key(name: &str) -> bool {
+    let alone = Table::from_iter([(name.to_owned(), true.into())]);
+    (alone.try_into::<Settings>().err()).is_none_or(|error| unknown_key(&error).is_none())
 }
 
 /// Rewords serde's "unknown field `x`, expected one of `a`, `b`" to name the likeliest one, and its

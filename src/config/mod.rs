@@ -1,12 +1,16 @@
 //! Files that people write: how they are read, and the daemon's own.
 
+mod bundle;
 mod daemon;
 mod document;
+mod includes;
 mod keys;
 mod readings;
 mod router;
 mod text;
 
+#[cfg(test)]
+pub use bundle::Bundle;
 pub use daemon::{
     Config, DEFAULT_CONFIG, DEFAULT_SOCKET, DaemonKeys, ForwarderChoice, InterfaceKeys, LanKeys,
     LogLevel, Role,

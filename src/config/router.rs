@@ -1,8 +1,6 @@
 //! The router's keys as a user wrote them, laid over the defaults of the chosen variant.
 
-use serde::Deserialize;
-use toml::de::{DeTable, Deserializer};
-use toml::{Spanned, Table, Value};
+use toml::{Table, Value};
 
 use super::document::explain;
 use crate::protocol::{BadSetting, Settings, Variant};
@@ -11,10 +9,8 @@ use crate::protocol::{BadSetting, Settings, Variant};
 pub struct RouterKeys(Table);
 
 impl RouterKeys {
-    pub(super) fn from_spanned(table: Spanned<DeTable<'_>>) -> Result<Self, toml::de::Error> {
-        // Only this pass still knows the lines, so it is the one that checks names and types.
-        Settings::deserialize(Deserializer::from(table.clone()))?;
-        Table::deserialize(Deserializer::from(table)).map(Self)
+    pub(super) fn new(keys: Table) -> Self {
+        Self(keys)
     }
 
     /// Sets a dotted key, as if the file had it.

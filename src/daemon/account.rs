@@ -14,6 +14,7 @@ use crate::protocol::{
     Flow, Gate, InterfaceId, Link, NeighborView, RepairCounts, Snapshot, Time, percent,
 };
 use crate::wire::diagnostic::Topic;
+use crate::wire::seal::Key;
 
 /// A neighbour that was heard this lately is alive, so if it passed no question on, it does not know how.
 const ALIVE: Duration = Duration::from_secs(10);
@@ -84,7 +85,10 @@ impl Daemon {
         before: &Baseline,
     ) -> Account {
         let snapshot = self.router.snapshot(now);
-        let machines = self.machines(survey, &snapshot);
+        let mut machines = self.machines(survey, &snapshot);
+        if topic == Topic::Map {
+            self.add_strangers(&mut machines, &snapshot.unauthenticated);
+        }
         let mesh = Vec::from_iter(self.endpoints().filter(|(.., one)| one.lan.is_none()));
         let identities = mesh.iter().map(|(.., one)| one.identity);
         let mut addresses =
@@ -164,6 +168,24 @@ impl Daemon {
         machines
     }
 
+    /// Marks the machines that lack this node's keys, and adds those that the router ignores for that.
+    fn add_strangers(&self, machines: &mut Vec<Machine>, strangers: &[Link]) {
+        let mac = |link: Link| (self.path.unverified_mac(link)).map(|mac| (link.interface, mac));
+        for &link in strangers {
+            let is_same = |&other: &Link| {
+                other == link || mac(link).is_some_and(|own| mac(other) == Some(own))
+            };
+            let twins = Vec::from_iter(strangers.iter().copied().filter(is_same));
+            let is_listed = |machine: &Machine| machine.links.iter().any(|one| twins.contains(one));
+            if !machines.iter().any(is_listed) {
+                machines.extend(self.machine(&twins, &[]));
+            }
+            for machine in machines.iter_mut().filter(|machine| is_listed(machine)) {
+                machine.entry.flags |= Neighbor::IS_UNVERIFIED;
+            }
+        }
+    }
+
     pub(super) fn machine(&self, heard_on: &[Link], views: &[&NeighborView]) -> Option<Machine> {
         let links = Vec::from_iter(
             heard_on
@@ -216,6 +238,8 @@ impl Daemon {
             relays: Vec::from_iter(BTreeSet::from_iter(relayed.map(|flow| flow.group))),
             battery_percent: readings.host().battery.map(percent),
             position: position.map(|at| (units(at.value.latitude), units(at.value.longitude))),
+            keys: Some(self.router.keys().keys.iter().map(Key::id_number).collect()),
+            settings: Some(self.config.router.digest()),
         }
     }
 

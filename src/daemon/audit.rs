@@ -76,7 +76,7 @@ impl Daemon {
             .values()
             .filter_map(|one| one.device.as_ref());
         let own = Vec::from_iter(devices.map(Device::ip_index));
-        match self.has_family_of(group) {
+        match self.has_family_of(group) && group.is_multicast() {
             true => diversion::find(&self.netlink, group, &own),
             false => Ok(None),
         }

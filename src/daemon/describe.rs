@@ -12,7 +12,7 @@ use crate::dataplane::FlowView;
 use crate::host::{self, readings};
 use crate::protocol::{
     Family, Flow, Gate, InterfaceId, Link, NeighborView, Reason, RouteView, Snapshot, SourceFilter,
-    Time, TreeView,
+    Time, TreeView, group_of,
 };
 
 impl Daemon {
@@ -103,8 +103,9 @@ impl Daemon {
             .collect()
     }
 
-    pub(super) fn situation(&self, group: IpAddr) -> Situation {
-        let now = host::now();
+    /// `address` is a group's, or one for broadcasts.
+    pub(super) fn situation(&self, address: IpAddr) -> Situation {
+        let (now, group) = (host::now(), group_of(address));
         let snapshot = self.router.snapshot(now);
         let same_family = |address| Family::of(address) == Family::of(group);
         let (mut neighbors, mut flows) = (self.neighbors(), self.flows());
@@ -115,6 +116,9 @@ impl Daemon {
         let status = self.status();
         Situation {
             group: self.group(group, flows.len(), &snapshot),
+            broadcast_ports: self.config.router.broadcast_ports(),
+            foreign_address: Some(address)
+                .filter(|one| !one.is_multicast() && !self.path.is_broadcast_address(*one)),
             slow_channel: status.slow_channel(),
             interfaces: status.interfaces,
             can_send: (self.endpoints()).any(|(_, _, e)| e.lan.is_none() && same_family(e.address)),

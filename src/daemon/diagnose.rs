@@ -16,7 +16,7 @@ use crate::diagnostics::topology::Topology;
 use crate::diagnostics::trace::Trace;
 use crate::diagnostics::{Port, Task};
 use crate::host;
-use crate::protocol::{Bucket, Flow, Time};
+use crate::protocol::{BROADCAST, Bucket, Flow, Time};
 use crate::wire::diagnostic::Topic;
 
 /// A request that has to wait longer for its turn could not be answered before its caller gives up.
@@ -48,7 +48,7 @@ impl Inquiries {
 impl Daemon {
     pub(super) fn inquire(&mut self, topic: Topic, reply: Reply) {
         match topic {
-            Topic::Trace { group, .. } if !group.is_multicast() => {
+            Topic::Trace { group, .. } if !group.is_multicast() && group != BROADCAST => {
                 refuse(reply, &format!("{group} is not a multicast address"))
             }
             _ if self.mesh_ports().is_empty() => refuse(

@@ -10,7 +10,7 @@ use super::why::host as words;
 use crate::dataplane::Listeners;
 use crate::host;
 use crate::host::membership::{Join, Tables};
-use crate::protocol::{Bucket, Event, Flow, InterfaceSet, SourceFilter, Time};
+use crate::protocol::{BROADCAST, Bucket, Event, Flow, InterfaceSet, SourceFilter, Time};
 
 /// Reading the kernel's tables may take one part in so many of the time, after a burst. They grow slow with
 /// thousands of groups, and each new flow would have them read.
@@ -139,7 +139,13 @@ impl Daemon {
             }
         }
         let settings = &self.config.router;
-        for group in settings.groups.iter().map(|group| group.range.0.addr()) {
+        // Linux delivers a broadcast on any interface.
+        if !settings.broadcasts.is_empty() {
+            listeners.entry(BROADCAST).or_default().local =
+                self.interfaces.keys().copied().collect();
+        }
+        let named = settings.groups.iter().map(|group| group.range.0.addr());
+        for group in named.chain([BROADCAST]) {
             if settings.policy(group).join {
                 want(group, &SourceFilter::ANY);
             }

@@ -22,6 +22,7 @@ mod routed_groups;
 mod routing;
 mod sampling;
 mod sensing;
+mod short_reach;
 pub mod troubles;
 pub mod why;
 mod witnesses;
@@ -47,6 +48,7 @@ use self::reload::Reloads;
 use self::report::DaemonCounters;
 use self::sampling::Sampling;
 use self::sensing::Sensing;
+use self::short_reach::ShortReach;
 use self::troubles::Troubles;
 use self::witnesses::Witnesses;
 use crate::config::{Config, FileError};
@@ -104,6 +106,7 @@ struct Daemon {
     schedule: Schedule,
     counters: DaemonCounters,
     troubles: Troubles,
+    short_reach: ShortReach,
     witnesses: Witnesses,
     reloads: Reloads,
     manager: Manager,
@@ -155,6 +158,7 @@ impl Daemon {
             interfaces: BTreeMap::new(),
             memberships: Memberships::open()?,
             troubles: Troubles::default(),
+            short_reach: ShortReach::default(),
             witnesses: Witnesses::default(),
             reloads: Reloads::default(),
             manager: Manager::open()?,

@@ -94,7 +94,8 @@ impl Daemon {
             }
             parts.extend(own);
         }
-        match group_routes::place(&self.netlink, family, device.ip_index(), &parts) {
+        let ports = self.config.router.broadcast_ports();
+        match group_routes::place(&self.netlink, family, device.ip_index(), &parts, &ports) {
             Ok(false) => {}
             Ok(true) => {
                 moved.retain(|&(_, sample, before)| {

@@ -39,6 +39,7 @@ impl Daemon {
             for hop in counters.hops.iter().filter(|hop| hop.last_copy > since) {
                 self.note_heard(hop.link);
             }
+            self.check_reach(now, flow, &counters);
             self.tell_router(Event::Counters(flow, &counters));
         }
         self.tell_broadcasts();

@@ -58,6 +58,8 @@ shared! {
         mtu: u32,
         bridge: u32,
         leads: u32,
+        broadcast: [u8; 4],
+        padding: u32,
     }
     struct NextHop {
         mac: Mac,
@@ -489,8 +491,9 @@ mod tests {
         macro_rules! same_names {
             ($($name:ident),+) => { [$((stringify!($name), $name as u128)),+] };
         }
+        const MAX_BROADCAST_PORTS: usize = crate::protocol::BroadcastSettings::MAX;
         let same = same_names! {
-            SLICE_SHIFT, COUNTER_BITS_V4, COUNTER_BITS_V6, BYTE_COST_SHIFT, SEALED, TAG_OFFSET, MAX_WAITING, SPACER_BYTES,
+            MAX_BROADCAST_PORTS, SLICE_SHIFT, COUNTER_BITS_V4, COUNTER_BITS_V6, BYTE_COST_SHIFT, SEALED, TAG_OFFSET, MAX_WAITING, SPACER_BYTES,
             MARK, MARK_DECREMENT, MARK_PACE, MARK_UNICAST, MARK_ADDRESSED, MARK_FITTED, MARK_REJOINS,
             GATE_SHUT, GATE_HOLD, GATE_OPEN, GATE_BUDGETED,
             FROM_NOWHERE, FROM_MESH, FROM_LOCAL, FROM_LAN, ASIDE_STANDBY, ASIDE_OFF_SUBNET,

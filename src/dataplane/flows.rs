@@ -13,8 +13,8 @@ use super::{DataPath, plan};
 use crate::host::{self, route};
 use crate::protocol::data_path::{LONGEST_HOLD, SIEVE_MEMORY};
 use crate::protocol::{
-    BitRate, Family, Flow, FlowCounters, Forwarding, Gate, HopCounters, InterfaceId, InterfaceSet,
-    Time,
+    BROADCAST, BitRate, Family, Flow, FlowCounters, Forwarding, Gate, HopCounters, InterfaceId,
+    InterfaceSet, Time,
 };
 
 /// A silent flow is forgotten after this long, which is longer than the sieve remembers it.
@@ -79,6 +79,13 @@ impl DataPath {
     /// Whether there are counters to `sample`.
     pub fn has_flows(&self) -> bool {
         self.flows.values().any(|tracked| tracked.state.is_some())
+    }
+
+    /// Whether the flow would be relayed but for the TTL of its last packet.
+    pub fn is_at_last_hop(&self, flow: Flow) -> bool {
+        let tracked = self.flows.get(&flow).filter(|one| one.rule.deny == 0);
+        (tracked.and_then(|one| one.state.as_ref()))
+            .is_some_and(|state| state.origin != abi::FROM_NOWHERE && state.ttl <= 1)
     }
 
     /// Has the program tell of the next packet, so that no `sample` is needed until then.
@@ -210,7 +217,8 @@ impl DataPath {
         // The program queues new packets for as long as it takes one to be held.
         rule.released = (tracked.released).wrapping_sub(tracked.departing.is_some().into());
         let entry = tracked.entry_for(&rule, self.node.mroute != 0);
-        let entry = entry.filter(|entry| self.ports.contains_key(&entry.input));
+        let entry =
+            entry.filter(|entry| flow.group != BROADCAST && self.ports.contains_key(&entry.input));
         let cached = if entry == tracked.entry {
             tracked.cached
         } else {

@@ -3,6 +3,7 @@
 
 mod abi;
 mod backbone;
+mod broadcasts;
 mod delay_line;
 mod error;
 mod flows;
@@ -134,6 +135,7 @@ impl DataPath {
         self.plan.configure(settings);
         self.node.held_limit = settings.limits.held_packets.min(i32::MAX as usize) as u32;
         self.write_everything();
+        self.write_broadcasts();
         self.retry_delay_line();
     }
 
@@ -195,18 +197,27 @@ impl DataPath {
         if !self.plan.neighbors.wants(now, link, limit) {
             return;
         }
-        let key = abi::Neighbor {
-            address: abi::address(link.address),
-            interface: link.interface.0.into(),
-            tag: abi::tag(packet),
-        };
-        let Ok(mac) = self.program.neighbors.get(&key, 0).map(abi::narrow) else {
+        let Some(mac) = self.mac_in_frame(link, abi::tag(packet)) else {
             return;
         };
         if self.plan.neighbors.learn(now, link, mac) {
             self.write_unicasts_to(link);
             self.write_senders(Family::of(link.address));
         }
+    }
+
+    /// Where the last control packet with this link's address came from, whoever sent it.
+    pub fn unverified_mac(&self, link: Link) -> Option<Mac> {
+        self.mac_in_frame(link, Default::default())
+    }
+
+    fn mac_in_frame(&self, link: Link, tag: [u8; 8]) -> Option<Mac> {
+        let key = abi::Neighbor {
+            address: abi::address(link.address),
+            interface: link.interface.0.into(),
+            tag,
+        };
+        self.program.neighbors.get(&key, 0).map(abi::narrow).ok()
     }
 
     pub fn mac_of(&self, link: Link) -> Option<Mac> {

@@ -2,7 +2,7 @@
 
 use super::tunnel;
 use crate::checksum;
-use crate::protocol::Flow;
+use crate::protocol::{BROADCAST, Flow};
 
 pub const UDP: u8 = 17;
 pub const UDP_HEADER: usize = 8;
@@ -10,10 +10,11 @@ pub const IPV6_HEADER: usize = 40;
 /// Hop-by-hop options, routing and destination options.
 const IPV6_EXTENSIONS: [u8; 3] = [0, 43, 60];
 
-// Offsets of 16-bit fields, in bytes from the start of their header.
+// Offsets of fields, in bytes from the start of their header.
 const IPV4_LENGTH: usize = 2;
 const IPV4_ID: usize = 4;
 const IPV4_CHECKSUM: usize = 10;
+const IPV4_DESTINATION: usize = 16;
 /// The low 16 bits of the flow label, in which the stamp counts packets.
 const IPV6_COUNTER: usize = 2;
 const IPV6_LENGTH: usize = 4;
@@ -26,6 +27,14 @@ pub const UDP_CHECKSUM: usize = 6;
 pub fn finish(flow: Flow, mut packet: Vec<u8>, segment_size: usize) -> Vec<Vec<u8>> {
     let Some(offset) = udp_offset(&packet) else {
         return vec![packet];
+    };
+    // The flow of a broadcast does not tell its address.
+    let flow = match packet[IPV4_DESTINATION..].first_chunk::<4>() {
+        Some(&address) if flow.group == BROADCAST => Flow {
+            group: address.into(),
+            ..flow
+        },
+        _ => flow,
     };
     if segment_size == 0 {
         let udp = &mut packet[offset..];

@@ -9,8 +9,8 @@ use ipnet::IpNet;
 use super::abi::{self, NextHop, Rule};
 use super::neighbors::Neighbors;
 use crate::protocol::{
-    BitRate, Family, Flow, Forwarding, Gate, GroupRange, InterfaceId, InterfaceSet, Link, Settings,
-    SourceFilter,
+    BROADCAST, BitRate, Family, Flow, Forwarding, Gate, GroupRange, InterfaceId, InterfaceSet,
+    Link, Settings, SourceFilter,
 };
 
 /// Who listens to one group on this node.
@@ -52,11 +52,13 @@ impl Plan {
         let everything = GroupRange::EVERY_GROUP.into_iter().map(|range| range.0);
         let configured = self.settings.groups.iter().map(|group| group.range.0);
         let single = self.groups.keys().chain(self.listeners.keys());
+        let single = single.chain([&BROADCAST]);
         (everything.chain(configured)).chain(single.map(|&group| IpNet::from(group)))
     }
 
     pub fn has_own_rule(&self, group: IpAddr) -> bool {
-        self.groups.contains_key(&group)
+        group == BROADCAST
+            || self.groups.contains_key(&group)
             || self.listeners.contains_key(&group)
             || (self.settings.groups.iter()).any(|g| g.range.0 == IpNet::from(group))
     }
@@ -97,9 +99,11 @@ impl Plan {
             rule.lans &= listeners.map_or(0, |listeners| listeners.lans_wanting(source).0);
         }
         let flood = Forwarding::broadcast(Gate::Open, InterfaceSet::ALL, self.settings.data_jitter);
-        let own = if policy.flood { Some(&flood) } else { own };
-        rule.entry_gate = abi::GATE_HOLD;
         let others = self.others[Family::of(range.addr()) as usize].as_ref();
+        // No route is ever built for broadcasts, so they are flooded while the backbone is withdrawn.
+        let is_flooded = policy.flood || group == Some(BROADCAST) && others.is_none();
+        let own = if is_flooded { Some(&flood) } else { own };
+        rule.entry_gate = abi::GATE_HOLD;
         if let Some(own) = own {
             self.set_outputs(&mut rule, own);
             (rule.entry_gate, rule.relay_gate) = (abi::gate(own.gate), abi::gate(own.gate));

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use socket2::Socket;
 
@@ -286,6 +286,10 @@ impl DataPath {
             mtu: port.device.mtu as u32,
             bridge: (port.device.bridge.as_ref()).map_or(0, |bridge| bridge.index),
             leads: (self.leading_port(port.device.ip_index()) == Some(id)).into(),
+            broadcast: (port.device.broadcast_addresses().next())
+                .unwrap_or(Ipv4Addr::BROADCAST)
+                .octets(),
+            padding: 0,
         };
         let result = self.program.interfaces.set(id.0.into(), entry, 0);
         self.check(result);
@@ -309,6 +313,7 @@ impl DataPath {
         let has_bridge = self.ports.values().any(|port| port.device.bridge.is_some());
         self.node.mroute = (self.forwarder() == ForwarderChoice::Mroute && !has_bridge).into();
         self.write_everything();
+        self.write_broadcasts();
     }
 }
 

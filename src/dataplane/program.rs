@@ -42,6 +42,9 @@ pub struct Program {
     pub settings: Array<MapData, Node>,
     pub interfaces: Array<MapData, Interface>,
     pub neighbors: HashMap<MapData, Neighbor, abi::WideMac>,
+    /// The keys of these two sets are in network order.
+    pub broadcast_ports: HashMap<MapData, [u8; 2], u8>,
+    pub subnets: HashMap<MapData, [u8; 4], u8>,
     pub backbones: Array<MapData, abi::Backbone>,
     pub senders: HashMap<MapData, abi::SenderKey, abi::Sender>,
     pub link_frames: HashMap<MapData, abi::SenderKey, abi::LinkFrames>,
@@ -77,6 +80,8 @@ impl Program {
             settings: take(&mut object, "settings")?,
             interfaces: take(&mut object, "interfaces")?,
             neighbors: take(&mut object, "neighbors")?,
+            broadcast_ports: take(&mut object, "broadcast_ports")?,
+            subnets: take(&mut object, "subnets")?,
             backbones: take(&mut object, "backbones")?,
             senders: take(&mut object, "senders")?,
             link_frames: take(&mut object, "link_frames")?,

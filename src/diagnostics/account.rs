@@ -9,6 +9,7 @@ use minicbor::{Decode, Encode};
 
 use crate::history::Cause;
 use crate::wire::diagnostic::{Piece, Token};
+use crate::wire::seal::Key;
 
 const MAX_OCTETS: usize = Piece::MAX_COUNT * Piece::MAX_OCTETS;
 /// In characters.
@@ -61,6 +62,12 @@ pub struct Profile {
     /// North and east, in `DEGREE`s.
     #[n(7)]
     pub position: Option<(i32, i32)>,
+    /// The IDs of its keys. An earlier release leaves this and the next out.
+    #[n(8)]
+    pub keys: Option<Vec<u16>>,
+    /// As `Settings::digest`.
+    #[n(9)]
+    pub settings: Option<[u32; 4]>,
 }
 
 impl Profile {
@@ -96,6 +103,8 @@ impl Neighbor {
     pub const IS_UNSURE: u8 = 8;
     /// It was in reach at the time that a trace asks about.
     pub const WAS_THERE: u8 = 16;
+    /// It does not have this node's keys, so anyone may have made up its address.
+    pub const IS_UNVERIFIED: u8 = 32;
 
     pub fn has(&self, flag: u8) -> bool {
         self.flags & flag != 0
@@ -244,6 +253,10 @@ impl Account {
         if let Some(profile) = &mut self.profile {
             make_plain(&mut profile.version, MAX_NAME);
             make_plain(&mut profile.variant, MAX_NAME);
+            profile
+                .keys
+                .iter_mut()
+                .for_each(|keys| keys.truncate(Key::MAX));
         }
         for fault in &mut self.faults {
             make_plain(&mut fault.code, MAX_NAME);

@@ -7,9 +7,11 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use super::account::{Neighbor, Profile};
+use super::odd::oddities;
 use super::topology::{self, State, Topology};
 use crate::config::Position;
 use crate::protocol::named_enum;
+use crate::wire::seal::Key;
 
 /// A link that delivers less than this share still gets a finite cost.
 const LEAST_DELIVERY: f64 = 0.01;
@@ -56,6 +58,15 @@ pub struct NodeProperties {
     pub relays: Vec<IpAddr>,
     pub address_clash: bool,
     pub truncated: bool,
+    /// The IDs of its keys.
+    #[serde(default)]
+    pub keys: Option<Vec<String>>,
+    /// A digest of the settings that must agree.
+    #[serde(default)]
+    pub settings: Option<String>,
+    /// What it has otherwise than most nodes.
+    #[serde(default)]
+    pub odd: Vec<String>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -81,6 +92,9 @@ pub struct LinkProperties {
     #[serde(default)]
     pub unsure: bool,
     pub one_way: bool,
+    /// The ends' keys differ.
+    #[serde(default)]
+    pub unverified: bool,
 }
 
 impl Map {
@@ -92,6 +106,11 @@ impl Map {
                 ends.entry(pair).or_default()[usize::from(place > other)] = Some(entry);
             }
         }
+        let profiles = topology
+            .nodes
+            .iter()
+            .map(|node| node.account?.profile.as_ref());
+        let oddities = oddities(&Vec::from_iter(profiles));
         let at = |place: usize| &topology.nodes[place];
         Self {
             r#type: "NetworkGraph".into(),
@@ -103,7 +122,7 @@ impl Map {
                 .first()
                 .map(|own| own.id.clone())
                 .unwrap_or_default(),
-            nodes: topology.nodes.iter().map(node).collect(),
+            nodes: topology.nodes.iter().zip(oddities).map(node).collect(),
             links: Vec::from_iter(
                 ends.into_iter()
                     .map(|(pair, ends)| link(pair.map(at), ends)),
@@ -112,7 +131,7 @@ impl Map {
     }
 }
 
-fn node(node: &topology::Node<'_>) -> Node {
+fn node((node, odd): (&topology::Node<'_>, Vec<String>)) -> Node {
     let profile = node.account.and_then(|account| account.profile.as_ref());
     let name = node.account.map(|account| account.name.clone());
     let position = profile
@@ -145,6 +164,17 @@ fn node(node: &topology::Node<'_>) -> Node {
             relays: profile.map_or(Vec::new(), |profile| profile.relays.clone()),
             address_clash: node.has_twin,
             truncated: node.account.is_some_and(|account| account.is_cut),
+            keys: (profile.and_then(|profile| profile.keys.as_ref()))
+                .map(|keys| keys.iter().copied().map(Key::id_text).collect()),
+            settings: (profile.and_then(|profile| profile.settings)).map(|parts| {
+                format!(
+                    "{:08x}",
+                    parts
+                        .iter()
+                        .fold(0, |all: u32, part| all.rotate_left(1) ^ part)
+                )
+            }),
+            odd,
         },
     }
 }
@@ -191,6 +221,7 @@ fn link(nodes: [&topology::Node<'_>; 2], ends: [Option<&Neighbor>; 2]) -> Link {
             loss_at_source,
             loss_at_target,
             unsure: (0..2).any(|end| has(end, Neighbor::IS_UNSURE)),
+            unverified: (0..2).any(|end| has(end, Neighbor::IS_UNVERIFIED)),
             one_way: (0..2).any(|end| has(end, Neighbor::DOES_NOT_HEAR_US)),
         },
     }

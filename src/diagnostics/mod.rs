@@ -9,6 +9,7 @@ pub mod culprit;
 pub mod hostile;
 mod inbox;
 pub mod map;
+mod odd;
 mod outbox;
 mod pinger;
 mod relay;

@@ -17,6 +17,7 @@ named_enum! {
         Answered = "answered",
         Older = "older",
         Silent = "silent",
+        Unverified = "unverified",
     }
 }
 
@@ -118,7 +119,9 @@ impl<'a> Topology<'a> {
             .unwrap_or_else(|| self.add(neighbor.address, neighbor.token, State::Silent, None));
         self.by_address.entry(neighbor.address).or_insert(place);
         let has_token = || self.by_token.values().any(|&other| other == place);
-        if neighbor.has(Neighbor::IS_OLDER)
+        if neighbor.has(Neighbor::IS_UNVERIFIED) && self.nodes[place].account.is_none() {
+            self.nodes[place].state = State::Unverified;
+        } else if neighbor.has(Neighbor::IS_OLDER)
             && self.nodes[place].state == State::Silent
             && !has_token()
         {

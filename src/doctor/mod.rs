@@ -4,8 +4,10 @@ mod interface;
 mod kernel;
 mod obstacles;
 mod radio;
+mod unicast;
 
 use std::io;
+use std::net::IpAddr;
 
 use serde::Serialize;
 
@@ -74,6 +76,8 @@ pub struct Patient {
     pub broadcast_rate: BitRate,
     /// Of the daemon, if one runs.
     pub status: Option<Status>,
+    /// The sources of the flows that the daemon gets from the mesh.
+    pub senders: Vec<IpAddr>,
 }
 
 /// The machine's Wi-Fi interfaces, for a node that has no config yet.
@@ -132,6 +136,15 @@ pub fn examine(patient: &Patient, findings: &mut Findings) -> io::Result<()> {
         }
     }
     findings.interface = None;
+    let roles = || patient.interfaces.iter().map(|keys| keys.role);
+    let mesh = roles()
+        .zip(&devices)
+        .filter(|(role, _)| *role == Role::Mesh);
+    let mesh = Vec::from_iter(mesh.filter_map(|(_, device)| device.as_ref()));
+    if !mesh.is_empty() {
+        let has_lan = roles().any(|role| role == Role::Lan);
+        unicast::check(&netlink, &mesh, has_lan, &patient.senders, findings)?;
+    }
     let own = Vec::from_iter(devices.iter().flatten().map(Device::ip_index));
     obstacles::check_host(&netlink, &own, patient.status.as_ref(), findings)
 }

@@ -1,6 +1,6 @@
 //! A network interface as the kernel has it now.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::{fs, io};
 
 use ipnet::IpNet;
@@ -172,6 +172,15 @@ impl Device {
     /// The source of control packets: the primary IPv4 address, or the IPv6 link-local one.
     pub fn control_address(&self, family: Family) -> Option<IpAddr> {
         (self.addresses_of(family)).find(|&address| family == Family::V4 || is_link_local(address))
+    }
+
+    /// Those of its IPv4 subnets, the primary one first. A /31 has none (RFC 3021).
+    pub fn broadcast_addresses(&self) -> impl Iterator<Item = Ipv4Addr> {
+        let nets = (self.addresses.iter()).filter(|_| self.framing != Framing::Bare);
+        nets.filter_map(|net| match net {
+            IpNet::V4(net) if net.prefix_len() < 31 => Some(net.broadcast()),
+            _ => None,
+        })
     }
 
     /// An address that names the node beyond this link: `current`, for as long as it has that.

@@ -4,12 +4,10 @@ use std::io;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use netlink_packet_route::AddressFamily;
-use netlink_packet_route::RouteNetlinkMessage::{GetRule, NewRule};
 use netlink_packet_route::route::{RouteAttribute, RouteMessage};
 use netlink_packet_route::rule::{RuleAction, RuleAttribute, RuleFlags, RuleMessage};
 
-use super::group_routes::{PROTOCOL, RULE_PRIORITY};
+use super::group_routes::{PROTOCOL, RULE_PRIORITY, all_rules};
 use super::{Device, Netlink, route};
 
 pub enum Diversion {
@@ -63,16 +61,11 @@ fn table_of(route: &RouteMessage) -> u32 {
 
 /// Our IPv6 routes are in the local table, which no rule comes before.
 fn rules_ahead(netlink: &Netlink, group: IpAddr) -> io::Result<Vec<Rule>> {
-    let mut request = RuleMessage::default();
-    request.header.family = AddressFamily::Inet;
-    let all = match group.is_ipv4().then(|| netlink.dump(GetRule(request))) {
+    let all = match group.is_ipv4().then(|| all_rules(netlink)) {
         Some(Err(error)) if error.kind() == io::ErrorKind::Unsupported => Vec::new(),
         all => all.transpose()?.unwrap_or_default(),
     };
-    let rules = all.into_iter().filter_map(|message| match message {
-        NewRule(rule) => Rule::read(&rule, group),
-        _ => None,
-    });
+    let rules = all.iter().filter_map(|rule| Rule::read(rule, group));
     Ok(Vec::from_iter(rules.filter(|rule| {
         (1..=RULE_PRIORITY).contains(&rule.priority)
     })))

@@ -42,6 +42,17 @@ pub fn interface_toward(netlink: &Netlink, destination: IpAddr) -> io::Result<Op
     Ok(look_up(netlink, destination)?.as_ref().and_then(output_of))
 }
 
+/// Whether any route leads to a next hop on one of these ifindexes.
+pub fn leads_beyond_link(netlink: &Netlink, ifindexes: &[u32]) -> io::Result<bool> {
+    let is_next_hop =
+        |a: &RouteAttribute| matches!(a, RouteAttribute::Gateway(_) | RouteAttribute::Via(_));
+    let all = netlink.dump(GetRoute(RouteMessage::default()))?;
+    Ok(all.iter().any(|message| {
+        matches!(message, NewRoute(route) if route.attributes.iter().any(is_next_hop)
+            && output_of(route).is_some_and(|output| ifindexes.contains(&output)))
+    }))
+}
+
 /// Whether `rp_filter` drops what `source` sends when it arrives on `device` (RFC 3704 section 2).
 pub fn reverse_path_fails(
     netlink: &Netlink,

@@ -21,6 +21,7 @@ use page::{Documented, Row};
 const DAEMON_EXAMPLE: &str = r#"
     interface = [{ name = "wlan0" }]
     group = [{ range = "239.1.1.1" }]
+    broadcast = [{ port = 14550 }]
     auth = { key-files = ["mesh.key"] }
     metrics = {}
     fuzzy.rule = [{ weight = 0.5 }]

@@ -2,7 +2,7 @@
 //!
 //! They mean the same in either address family, so they name nodes by tokens and keep addresses in TLVs.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use super::rfc5444::{Envelope, Header, Malformed, Message, MessageWriter};
 
@@ -228,7 +228,9 @@ fn read_topic(message: &Message<'_>) -> Result<Topic, Malformed> {
     let (source, ago) = (read_address(message, ADDRESS)?, message.field(AGO)?);
     match read_address(message, GROUP)? {
         None => Ok(Topic::Map),
-        Some(group) if group.is_multicast() => Ok(Topic::Trace { group, source, ago }),
+        Some(group) if group.is_multicast() || group == Ipv4Addr::BROADCAST => {
+            Ok(Topic::Trace { group, source, ago })
+        }
         Some(_) => Err(Malformed("a question's group is the wrong kind of address")),
     }
 }

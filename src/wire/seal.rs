@@ -46,7 +46,15 @@ impl Key {
 
     /// The name that packets give the key, which is no secret.
     pub fn id(&self) -> String {
-        format!("{:02x}{:02x}", self.header[3], self.header[4])
+        Self::id_text(self.id_number())
+    }
+
+    pub fn id_number(&self) -> u16 {
+        u16::from_be_bytes([self.header[3], self.header[4]])
+    }
+
+    pub fn id_text(number: u16) -> String {
+        format!("{number:04x}")
     }
 
     /// The HMAC of the source address, the ICV's header, and the packet without its ICVs.

@@ -14,6 +14,7 @@ const seen = {
   places: Object.fromEntries(nodes.map((node) => [node.dataset.id, centre(node)])),
   links: document.querySelectorAll("svg .link").length,
   backbone: [...document.querySelectorAll("svg .node.backbone")].map((node) => node.dataset.id),
+  marked: nodes.filter((node) => getComputedStyle(node.querySelector(".body")).stroke === "rgb(192, 57, 43)").map((node) => node.dataset.id),
   names: [...document.querySelectorAll("table:first-of-type td:nth-child(2)")].map((cell) => cell.textContent),
   injected: document.querySelectorAll("img, b").length,
   fetched: performance.getEntriesByType("resource").length,

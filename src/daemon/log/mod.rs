@@ -113,7 +113,7 @@ fn standard_error() -> io::Result<impl Fn(&[u8]) -> io::Result<()>> {
 /// The words for the log, and the counter that shows it.
 type DataFault = (&'static str, fn(&DataCounters) -> u64);
 
-const DATA_FAULTS: [DataFault; 10] = [
+const DATA_FAULTS: [DataFault; 9] = [
     ("dropped malformed data packets", |c| c.malformed),
     (
         "`limits.flows` is reached, and packets of new flows are dropped",
@@ -126,10 +126,6 @@ const DATA_FAULTS: [DataFault; 10] = [
     (
         "the packet program reports faster than the daemon reads",
         |c| c.ring_full,
-    ),
-    (
-        "packets with a TTL of 1 are not relayed; raise it in the application, or set the group's `ttl`",
-        |c| c.ttl_expired,
     ),
     ("dropped packets over a group's `rate-limit`", |c| {
         c.rate_capped

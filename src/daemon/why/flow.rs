@@ -11,6 +11,8 @@ use crate::protocol::{BitRate, Way, percent};
 /// Seconds for which a packet, or a drop, counts as happening now.
 const LATELY: f64 = 3.0;
 
+pub const TTL_CURE: &str = "raise the TTL in the application (IP_MULTICAST_TTL, IPV6_MULTICAST_HOPS), or set `ttl = 32` in the [[group]] on the sender's node";
+
 impl Findings {
     pub(super) fn flow(&mut self, flow: &Flow, group: &Group, interfaces: &[Interface]) {
         let source = flow.source;
@@ -27,8 +29,11 @@ impl Findings {
         if flow.ttl.is_some_and(|ttl| ttl <= 1) {
             self.fault(
                 "ttl",
-                format!("Packets from {source} have TTL 1 here, so {} were not relayed.", flow.ttl_expired),
-                "raise the TTL in the application (IP_MULTICAST_TTL, IPV6_MULTICAST_HOPS), or set `ttl = 32` in the [[group]] on the sender's node",
+                format!(
+                    "Packets from {source} have TTL 1 here, so {} were not relayed.",
+                    flow.ttl_expired
+                ),
+                TTL_CURE,
             );
         } else if let Some(refused) = &flow.refused {
             let (cause, cure) = refused

@@ -1,20 +1,26 @@
 //! Says where a group's flows stand on this node, what stops them, and the cure.
 
+mod broadcast;
 mod flow;
 pub mod host;
 mod node;
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
+pub use flow::TTL_CURE;
 pub use node::{CLASH_CURE, SecondGateway};
 
 use super::report::{Auth, Finding, Flow, Group, Interface, Neighbor, list};
 use crate::dataplane::Origin;
-use crate::protocol::is_routable_group;
+use crate::protocol::{BROADCAST, is_routable_group};
 
 /// All that bears on one group. Neighbours are those of its address family.
 pub struct Situation {
     pub group: Group,
+    pub broadcast_ports: BTreeSet<u16>,
+    /// The address that was asked about, if it is neither a group's nor for this node's broadcasts.
+    pub foreign_address: Option<IpAddr>,
     pub flows: Vec<Flow>,
     pub interfaces: Vec<Interface>,
     pub neighbors: Vec<Neighbor>,
@@ -40,7 +46,14 @@ struct Findings(Vec<Finding>);
 
 pub fn explain(situation: &Situation) -> Vec<Finding> {
     let (mut findings, group) = (Findings::default(), situation.group.group);
-    if !is_routable_group(group) && !situation.group.flood && !situation.group.deny {
+    if group == BROADCAST && !findings.broadcast(situation) {
+        return findings.0;
+    }
+    if group != BROADCAST
+        && !is_routable_group(group)
+        && !situation.group.flood
+        && !situation.group.deny
+    {
         findings.fault(
             "link-local",
             format!("{group} is a link-local group, which is never relayed unless the config names it."),
@@ -151,7 +164,7 @@ impl Findings {
         }: &Situation,
     ) {
         let address = group.group;
-        if flows.is_empty() {
+        if flows.is_empty() && address != BROADCAST {
             self.fault(
                 "no-sender",
                 format!(
@@ -163,6 +176,9 @@ impl Findings {
         if flows.is_empty() && *table_full {
             let text = "The table of flows is full, so new flows are refused.".into();
             self.fault("refused", text, "raise `limits.flows`, and restart");
+        }
+        if address == BROADCAST {
+            return;
         }
         let applications = (!group.local.is_empty()).then(|| "an application here".into());
         let hosts = group.lans.iter().map(|lan| format!("a host on {lan}"));

@@ -18,8 +18,8 @@ static __noinline int add_frame(struct __sk_buff *skb)
 	__u8 first = 0;
 
 	bpf_skb_load_bytes(skb, destination, &first, sizeof(first));
-	return first >= (v6 ? 0xff : V4_FIRST_GROUP_OCTET) && !bpf_skb_change_head(skb, ETH_HLEN, 0) &&
-	       !bpf_skb_store_bytes(skb, 0, &eth, ETH_HLEN, 0);
+	return (IS_MARKED(skb) || first >= (v6 ? 0xff : V4_FIRST_GROUP_OCTET)) &&
+	       !bpf_skb_change_head(skb, ETH_HLEN, 0) && !bpf_skb_store_bytes(skb, 0, &eth, ETH_HLEN, 0);
 }
 
 static __always_inline int remove_frame(struct __sk_buff *skb)

@@ -16,11 +16,22 @@ static __always_inline struct link_frames *frames_of(const struct __sk_buff *skb
 	return bpf_map_lookup_elem(&link_frames, &key);
 }
 
+/* Only the nodes that name a broadcast's port know it for data, so no node counts it. */
+static __always_inline bool is_for_group(struct __sk_buff *skb, const struct ethhdr *eth)
+{
+	__be32 address = 0;
+
+	if (eth->h_dest[0] == 0x01 || skb->protocol == bpf_htons(ETH_P_IPV6))
+		return true;
+	bpf_skb_load_bytes(skb, ETH_HLEN + offsetof(struct iphdr, daddr), &address, sizeof(address));
+	return is_v4_group(address);
+}
+
 static __noinline int count_frame(struct __sk_buff *skb, __u32 interface, __u32 is_sent)
 {
 	struct ethhdr eth __attribute__((aligned(8)));
 
-	if (bpf_skb_load_bytes(skb, 0, &eth, sizeof(eth)))
+	if (bpf_skb_load_bytes(skb, 0, &eth, sizeof(eth)) || !is_for_group(skb, &eth))
 		return 0;
 	bool is_broadcast = eth.h_dest[0] & 1;
 

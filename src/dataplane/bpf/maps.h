@@ -10,12 +10,14 @@
 
 #include "constants.h"
 
-/* Entries. The trie takes memory only as it fills, so its limit is generous. */
+/* Entries. These take memory only as they fill, so their limits are generous. */
 #define MAX_GROUP_RULES 65536
+#define MAX_SUBNETS 4096
 /* Entries. These tables take all their memory at once, and forget the least lately used. */
 #define MAX_NEIGHBORS 4096
 #define MAX_CAPPED_GROUPS 1024
 #define MAX_LAN_HOSTS 1024
+#define MAX_SPLIT_BROADCASTS 256
 
 #define FAMILIES 2
 
@@ -74,6 +76,8 @@ struct interface {
 	__u32 mtu;
 	__u32 bridge; /* the ifindex of the bridge that it is a port of, or 0 */
 	__u32 leads;  /* of that bridge's ports, it takes in what applications here send */
+	__be32 broadcast; /* its IPv4 subnet's broadcast address, or else 255.255.255.255 */
+	__u32 padding;
 };
 
 struct next_hop {
@@ -301,6 +305,11 @@ MAP(settings, ARRAY, __u32, struct node, 1, 0);
 MAP(interfaces, ARRAY, __u32, struct interface, MAX_INTERFACES, 0);
 MAP(neighbors, LRU_HASH, struct neighbor, __u64, MAX_NEIGHBORS, 0);
 MAP(lan_hosts, LRU_HASH, struct next_hop, __u64, MAX_LAN_HOSTS, 0);
+/* Two sets: the ports whose broadcasts are carried, and the broadcast addresses of this node's subnets. */
+MAP(broadcast_ports, HASH, __be16, __u8, MAX_BROADCAST_PORTS, BPF_F_NO_PREALLOC);
+MAP(subnets, HASH, __be32, __u8, MAX_SUBNETS, BPF_F_NO_PREALLOC);
+/* When the first fragment of such a broadcast came, by its source and ID. */
+MAP(split_broadcasts, LRU_HASH, __u64, __u64, MAX_SPLIT_BROADCASTS, 0);
 MAP(caps, LRU_HASH, struct address, __u64, MAX_CAPPED_GROUPS, 0);
 MAP(backbones, ARRAY, __u32, struct backbone, FAMILIES, 0);
 MAP(senders, HASH, struct sender_key, struct sender, FAMILIES * MAX_SENDERS, BPF_F_NO_PREALLOC);

@@ -1,6 +1,7 @@
 /* Decides whether a packet goes out now, copies it to its outputs, and finishes each copy. */
 #pragma once
 
+#include "broadcast.h"
 #include "budget.h"
 #include "cache.h"
 #include "repair.h"
@@ -234,6 +235,8 @@ static __noinline int transmit(struct __sk_buff *skb, const struct interface *in
 	skb->priority = 0;
 	/* The forwarding cache leaves the time of receipt here, which fq would take for a departure. */
 	skb->tstamp = 0;
+	if (!v6)
+		readdress(skb, &headers, interface);
 	if (!(marks & MARK_ADDRESSED)) {
 		if (marks & MARK_DECREMENT)
 			set_ttl(&headers, v6, (v6 ? headers.v6.hop_limit : headers.v4.ttl) - 1);

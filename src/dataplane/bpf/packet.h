@@ -35,6 +35,7 @@
 #define V6_MORE_FRAGMENTS 1
 #define V6_FLOW_LABEL 0xfffff
 #define V6_LINK_LOCAL_SCOPE 2
+#define LIMITED_BROADCAST 0xffffffff
 
 /* ICMPv6 types: RFC 2710's query, report and done are in a row, and RFC 3810 adds a report. */
 #define MLD_QUERY 130
@@ -127,6 +128,12 @@ static __always_inline bool load_headers(struct __sk_buff *skb, struct headers *
 	return !bpf_skb_load_bytes(skb, 0, &headers->eth, length);
 }
 
+static __always_inline bool is_v4_group(__be32 address)
+{
+	return (address & bpf_htonl(0xf0000000)) == bpf_htonl(0xe0000000);
+}
+
+/* All the broadcasts of one source are one flow, whose group is 255.255.255.255. */
 static __always_inline void read_flow(const struct headers *headers, bool v6, struct flow *flow)
 {
 	if (v6) {
@@ -139,7 +146,7 @@ static __always_inline void read_flow(const struct headers *headers, bool v6, st
 	flow->source.half[0] = flow->group.half[0] = 0;
 	source[2] = group[2] = bpf_htonl(0xffff);
 	source[3] = headers->v4.saddr;
-	group[3] = headers->v4.daddr;
+	group[3] = is_v4_group(headers->v4.daddr) ? headers->v4.daddr : LIMITED_BROADCAST;
 }
 
 /* An IPv6 fragment has its identity in an extension header instead. */
@@ -307,7 +314,32 @@ __noinline int is_named_link_local(const struct packet *p)
 	return rule && rule->link_local;
 }
 
-/* Fills in a zeroed `p`. Only packets for groups that may leave their link are DATA or MALFORMED. */
+/* Only the first fragment of a datagram has its port. */
+__noinline int is_named_broadcast(const struct packet *p)
+{
+	if (!p || p->v6 || p->protocol != IPPROTO_UDP)
+		return false;
+	const struct iphdr *ip = &p->headers.v4;
+	__u64 datagram = (__u64)ip->saddr << 32 | ip->id;
+	__be32 address = ip->daddr;
+	__be16 port = p->payload.words[1];
+
+	if (!ip->saddr || (!p->later_fragment && !bpf_map_lookup_elem(&broadcast_ports, &port)))
+		return false;
+	if (address != LIMITED_BROADCAST && !bpf_map_lookup_elem(&subnets, &address))
+		return false;
+	if (!p->fragment)
+		return true;
+	__u64 now = bpf_ktime_get_ns();
+	const __u64 *began = bpf_map_lookup_elem(&split_broadcasts, &datagram);
+
+	if (p->later_fragment)
+		return began && is_within(now, *began, LONGEST_REPAIR_NS);
+	bpf_map_update_elem(&split_broadcasts, &datagram, &now, BPF_ANY);
+	return true;
+}
+
+/* Fills in a zeroed `p`. Only packets that may leave their link are DATA or MALFORMED. */
 static __noinline int parse(struct __sk_buff *skb, struct packet *p)
 {
 	enum kind kind;
@@ -326,7 +358,7 @@ static __noinline int parse(struct __sk_buff *skb, struct packet *p)
 	blur(p);
 	if (p->routable || (kind != DATA && kind != MALFORMED))
 		return kind;
-	return kind == DATA && is_named_link_local(p) ? DATA : OTHER;
+	return kind == DATA && (is_named_link_local(p) || is_named_broadcast(p)) ? DATA : OTHER;
 }
 
 /* RFC 1624, equation 3. */
@@ -352,6 +384,10 @@ static __always_inline void address_to_group(struct headers *headers, bool v6)
 	const __u8 *tail = (const __u8 *)&headers->words[v6 ? V6_GROUP_TAIL_WORD : V4_GROUP_WORD];
 	__u8 *mac = headers->eth.h_dest;
 
+	if (!v6 && !is_v4_group(headers->v4.daddr)) {
+		__builtin_memset(mac, 0xff, ETH_ALEN);
+		return;
+	}
 	mac[0] = v6 ? 0x33 : 0x01;
 	mac[1] = v6 ? 0x33 : 0x00;
 	mac[2] = v6 ? tail[0] : 0x5e;

@@ -120,6 +120,18 @@ impl fmt::Display for Flow {
     }
 }
 
+/// The group of every flow of broadcasts, whether they are for this address or for a subnet's.
+pub const BROADCAST: IpAddr = IpAddr::V4(std::net::Ipv4Addr::BROADCAST);
+
+/// The group of the packets for a multicast or broadcast address.
+pub fn group_of(address: IpAddr) -> IpAddr {
+    if address.is_multicast() {
+        address
+    } else {
+        BROADCAST
+    }
+}
+
 /// Whether `group` is a multicast group that may leave its link (RFC 5771 section 4, RFC 4291 section 2.7).
 pub fn is_routable_group(group: IpAddr) -> bool {
     match group {

@@ -24,6 +24,7 @@ named_enum! {
         TreePays = "tree-pays",
         OlderNodes = "older-nodes",
         Unwanted = "unwanted",
+        Broadcast = "broadcast",
     }
 }
 
@@ -58,6 +59,7 @@ impl Reason {
             Self::OlderNodes => {
                 "travels on a tree of its own, because some node in the mesh takes no part in the backbone"
             }
+            Self::Broadcast => "is a broadcast, so it goes to every node and never gets a tree",
             Self::Unwanted => "is not relayed, because no node in the mesh listens to it",
         }
     }

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use crate::protocol::Flow;
+use crate::protocol::{BROADCAST, Flow};
 use crate::wire::{Fact, Interest, Interests, Topic};
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -38,7 +38,7 @@ impl Listening {
         let [group, source] =
             [None, Some(flow.source)].map(|source| Topic::Group(flow.group, source));
         let is_named = self.topics.contains(&group) || self.topics.contains(&source);
-        (is_named || self.to_more) && !self.blocked.contains(&source)
+        (is_named || self.to_more || flow.group == BROADCAST) && !self.blocked.contains(&source)
     }
 
     pub fn groups(&self) -> Vec<IpAddr> {

@@ -22,9 +22,9 @@ use rand_chacha::ChaCha8Rng;
 
 use crate::protocol::link::Neighbors;
 use crate::protocol::{
-    Action, Backbone, BitRate, Family, Flow, Forwarding, Gate, HostReadings, InterfaceId,
-    InterfaceSet, Link, Need, Notice, Resend, Settings, SourceFilter, Statistics, Time,
-    is_routable_group,
+    Action, BROADCAST, Backbone, BitRate, Family, Flow, Forwarding, Gate, HostReadings,
+    InterfaceId, InterfaceSet, Link, Need, Notice, Resend, Settings, SourceFilter, Statistics,
+    Time, is_routable_group,
 };
 use crate::wire::Message;
 use airtime::broadcast_airtime;
@@ -162,6 +162,12 @@ impl Node {
     /// Whether the router decides who relays `group`.
     pub fn routes_group(&self, group: IpAddr) -> bool {
         is_routable_group(group) && self.settings.policy(group).is_routed()
+    }
+
+    /// The same, or `group` stands for the broadcasts that the backbone carries.
+    pub fn carries_group(&self, group: IpAddr) -> bool {
+        let is_named = || !self.settings.broadcasts.is_empty() && self.settings.has_backbone();
+        self.routes_group(group) || group == BROADCAST && is_named()
     }
 
     pub fn is_member(&self, flow: Flow) -> bool {

@@ -69,7 +69,7 @@ impl Stack {
             Event::Datagram { from, bytes } => self.receive(from, bytes),
             Event::Timer => self.on_timer(),
             Event::FlowStarted(flow) => {
-                if self.node.routes_group(flow.group) {
+                if self.node.carries_group(flow.group) {
                     self.engine.on_flow_started(&mut self.node, flow);
                 }
             }

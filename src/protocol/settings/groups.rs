@@ -84,7 +84,7 @@ pub struct RepairLimit(pub Option<Duration>);
 
 impl RepairLimit {
     /// About the most that a call's jitter buffer waits.
-    const DEFAULT: Self = Self(Some(Duration::from_millis(250)));
+    pub(super) const DEFAULT: Self = Self(Some(Duration::from_millis(250)));
 }
 
 impl TryFrom<toml::Value> for RepairLimit {

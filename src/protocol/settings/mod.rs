@@ -1,5 +1,7 @@
 //! Every key of the router, with its default. `docs/configuration.md` explains them.
 
+mod agreement;
+mod broadcasts;
 mod check;
 mod groups;
 mod mechanisms;
@@ -10,12 +12,13 @@ mod variant;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use crate::protocol::is_routable_group;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::protocol::BitRate;
+use crate::protocol::{BROADCAST, BitRate, is_routable_group};
 
+pub use agreement::AGREED_PARTS;
+pub use broadcasts::BroadcastSettings;
 pub use check::BadSetting;
 pub use groups::{GroupPolicy, GroupRange, GroupSettings, Priority};
 pub use mechanisms::{AdmissionRule, Filter, Need, RefreshRule, RepairRule, Upstream};
@@ -80,6 +83,8 @@ pub struct Settings {
     pub limits: Limits,
     #[serde(rename = "group")]
     pub groups: Vec<GroupSettings>,
+    #[serde(rename = "broadcast")]
+    pub broadcasts: Vec<BroadcastSettings>,
 }
 
 impl Default for Settings {
@@ -121,6 +126,7 @@ impl Default for Settings {
             emcr: EmcrSettings::default(),
             limits: Limits::default(),
             groups: Vec::new(),
+            broadcasts: Vec::new(),
         }
     }
 }
@@ -190,8 +196,12 @@ impl Settings {
 
     /// What holds for a group's address, or for all of a range.
     pub fn policy(&self, groups: impl Into<IpNet>) -> GroupPolicy {
+        let groups = groups.into();
+        if groups.addr() == BROADCAST {
+            return self.broadcast_policy();
+        }
         GroupPolicy::of(
-            groups.into(),
+            groups,
             &self.groups,
             self.variant.engine() == EngineKind::Flood,
             self.repairs_packets(),

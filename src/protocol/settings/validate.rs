@@ -15,7 +15,8 @@ impl Settings {
         self.check_combination()?;
         self.check_hellos()?;
         tables::check(self)?;
-        self.check_groups()
+        self.check_groups()?;
+        self.check_broadcasts()
     }
 
     fn check_ranges(&self) -> Checked {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::config::Document;
+use crate::config::{Bundle, Document};
 use crate::model::{Arrival, Frame, Model, Outside, Packet, Task};
 use crate::protocol::*;
 use crate::wire::Message;
@@ -41,10 +41,8 @@ pub fn ms(milliseconds: u64) -> Duration {
 }
 
 pub fn settings(toml: &str) -> Settings {
-    Document::new(Path::new("test"), toml.to_owned())
-        .parse_with_router::<toml::Table>(&[])
-        .unwrap()
-        .1
+    let document = Document::new(Path::new("test"), toml.to_owned());
+    Bundle::parse::<toml::Table>(vec![document], &[]).unwrap().2
 }
 
 pub fn sent_by(net: &Net, node: usize) -> impl Iterator<Item = Message> {

@@ -100,7 +100,9 @@ fn settings(family: Family) -> Settings {
         String::from_iter(tables)
     );
     let document = crate::config::Document::new("test".as_ref(), text);
-    document.parse_with_router::<toml::Table>(&[]).unwrap().1
+    crate::config::Bundle::parse::<toml::Table>(vec![document], &[])
+        .unwrap()
+        .2
 }
 
 impl Duel<'_, '_> {

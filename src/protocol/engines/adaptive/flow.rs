@@ -15,7 +15,9 @@ use crate::protocol::engines::odmrp::{Mesh, TreeState};
 use crate::protocol::node::Node;
 use crate::protocol::node::airtime::broadcast_airtime;
 use crate::protocol::node::traffic::Traffic;
-use crate::protocol::{Flow, Forwarding, Gate, InterfaceSet, Link, NeighborSet, Reason, Time};
+use crate::protocol::{
+    BROADCAST, Flow, Forwarding, Gate, InterfaceSet, Link, NeighborSet, Reason, Time,
+};
 
 /// A node counts on a tree for this many of the source's intervals after a query, and for the time
 /// that a query takes to spread. If no other has come by then, the backbone is the safe way.
@@ -300,6 +302,7 @@ impl Adaptive {
 
     pub(super) fn reason(&self, node: &Node, flow: Flow, state: &FlowState) -> Reason {
         match state.stage(node, Tree::of(&self.mesh, flow).as_ref()) {
+            _ if flow.group == BROADCAST => Reason::Broadcast,
             _ if !self.planner.is_carrying() => Reason::OlderNodes,
             _ if !self.planner.listeners.is_carried(flow, node.now) => Reason::Unwanted,
             Stage::Backbone if state.enters_here => state.why_no_tree(node),

@@ -20,7 +20,7 @@ use super::odmrp::Mesh;
 use crate::protocol::node::Node;
 use crate::protocol::node::engine::{Carriage, Engine, HelloExtras, LinkChange};
 use crate::protocol::node::timers::Timers;
-use crate::protocol::{Flow, FlowCounters, Link, Snapshot, Time};
+use crate::protocol::{BROADCAST, Flow, FlowCounters, Link, Snapshot, Time};
 use crate::wire::{Hello, JoinQuery, Message};
 use backbone::planner::Planner;
 use backbone::roll_call::{self, RollCall, is_roll_call};
@@ -73,11 +73,11 @@ impl Adaptive {
         self.mesh
     }
 
-    /// Makes it if it is new. `None` if the table is full, or the group is not routed.
+    /// Makes it if it is new. `None` if the table is full, or the group is not carried.
     fn state_of(&mut self, node: &Node, flow: Flow) -> Option<&mut FlowState> {
         if !self.flows.contains_key(&flow) {
             // There is room for every route, and for as many flows without one.
-            if self.flows.len() >= 2 * node.settings.limits.flows || !node.routes_group(flow.group)
+            if self.flows.len() >= 2 * node.settings.limits.flows || !node.carries_group(flow.group)
             {
                 return None;
             }
@@ -166,7 +166,7 @@ impl Engine for Adaptive {
     fn on_flow_started(&mut self, node: &mut Node, flow: Flow) {
         if self.planner.is_carrying() {
             self.on_over_budget(node, flow);
-        } else {
+        } else if flow.group != BROADCAST {
             self.mesh.on_flow_started(node, flow);
         }
     }
@@ -187,6 +187,9 @@ impl Engine for Adaptive {
             self.touched.push(flow);
         }
         node.load.count(node.now, new.airtime);
+        if flow.group == BROADCAST {
+            return;
+        }
         if self.planner.listeners.note_traffic(flow.group, node.now) {
             self.planner.plan_soon();
         }

@@ -7,7 +7,7 @@ use super::tree::Branches;
 use super::{Adaptive, promotion};
 use crate::protocol::node::Node;
 use crate::protocol::node::engine::Engine;
-use crate::protocol::{Flow, Reason};
+use crate::protocol::{BROADCAST, Flow, Reason};
 use crate::wire::Session;
 
 /// A flow that takes this part of `backbone-share` would crowd the other flows on the backbone, so it
@@ -123,7 +123,7 @@ impl Adaptive {
             (state.is_capped, state.held_at) = (true, node.now);
         }
         self.touched.push(flow);
-        if needs_tree {
+        if needs_tree && flow.group != BROADCAST {
             self.build_tree(node, flow);
         }
     }

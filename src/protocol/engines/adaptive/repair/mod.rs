@@ -22,7 +22,7 @@ use crate::protocol::node::Node;
 use crate::protocol::node::engine::Engine;
 use crate::protocol::node::load::Load;
 use crate::protocol::node::timers::Timers;
-use crate::protocol::{Flow, GroupSettings, Link, Snapshot, Time, is_routable_group};
+use crate::protocol::{BROADCAST, Flow, GroupSettings, Link, Snapshot, Time, is_routable_group};
 use crate::wire::Nack;
 pub use ask::takes_unicasts;
 use budget::{Budget, Congestion};
@@ -70,7 +70,7 @@ pub fn readiness(node: &Node) -> f64 {
 impl Repair {
     /// Makes it if it is new. `None` if the table is full, or the group's packets are not repaired.
     fn ledger(&mut self, node: &Node, flow: Flow) -> Option<&mut Ledger> {
-        self.started_at.filter(|_| is_routable_group(flow.group))?;
+        (self.started_at).filter(|_| is_routable_group(flow.group) || flow.group == BROADCAST)?;
         let limit = node.settings.policy(flow.group).repair?;
         if !self.ledgers.contains_key(&flow) {
             if self.ledgers.len() >= 2 * node.settings.limits.flows {
