@@ -7,13 +7,16 @@
 mod support;
 
 mod adaptive;
+mod applications;
 mod auth;
 mod backbone;
 mod bench;
+mod broadcasts;
 mod clients;
 mod delivery;
 mod doctor;
 mod faults;
+mod fleet;
 mod groups;
 mod history;
 mod hostile;

@@ -22,8 +22,9 @@ mkdir /etc/systemd/system/sysinit.target.wants
 ln -s /lib/systemd/system/systemd-journald.service /etc/systemd/system/sysinit.target.wants
 # Container images forbid services and leave man pages out.
 rm -f /usr/sbin/policy-rc.d /etc/dpkg/dpkg.cfg.d/*
-# Under emulation, other packages' file lists and triggers are most of the time that dpkg takes.
+# Under emulation, other packages' lists and triggers are most of the time that apt and dpkg take.
 mount -t tmpfs tmp /tmp
+mount -t tmpfs lists /var/lib/apt/lists
 mkdir -p /tmp/dpkg/info /tmp/dpkg/updates
 cp /var/lib/dpkg/status /tmp/dpkg
 cp /var/lib/dpkg/info/format /tmp/dpkg/info

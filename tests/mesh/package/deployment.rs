@@ -1,32 +1,20 @@
 //! Runs the commands of `docs/deployment.md` on machines with hwsim radios.
 
 mod vm {
-    use std::{fs, thread};
+    use std::thread;
 
-    use netns_testbed::{
-        GROUP_V4, GROUP_V6, Mesh, Need, Node, PATIENCE, Radio, Result, Stream, Topology, require,
-        wait_until,
-    };
+    use netns_testbed::{Need, Node, Radio, Result, Topology, require};
 
-    use super::super::machine::{Machine, REPOSITORY};
-    use crate::probe::{expect_all, join, wait_known};
+    use super::super::machine::Machine;
+    use super::super::page::Page;
     use crate::support;
 
-    /// The shell blocks under one heading of the page.
-    fn blocks(heading: &str) -> Vec<String> {
-        let page = fs::read_to_string(format!("{REPOSITORY}/docs/deployment.md")).unwrap();
-        let (_, rest) = (page.split_once(&format!("# {heading}\n"))).expect(heading);
-        let section = rest.split("\n##").next().unwrap();
-        let starts = section.split("```sh\n").skip(1);
-        Vec::from_iter(starts.map(|block| block.split("```").next().unwrap().to_owned()))
+    fn page() -> Page {
+        Page::read("deployment.md")
     }
 
-    /// Runs a section, with the machine's own number where the page has 1.
     fn follow(machine: &Machine, number: usize, heading: &str) -> Result {
-        let script = blocks(heading).concat();
-        assert!(!script.is_empty(), "no commands under {heading}");
-        let script = script.replace("N=1 ", &format!("N={number} "));
-        machine.run(&script).map(drop)
+        machine.run(&page().script(heading, number)).map(drop)
     }
 
     /// A machine as it comes: its radio is an idle client, and its firewall lets nothing in or through.
@@ -42,7 +30,7 @@ mod vm {
     }
 
     fn stream(sender: &Machine, receiver: &Machine, group: &str) -> Result {
-        let [listen, send] = &blocks("A stream")[..] else {
+        let [listen, send] = &page().blocks("A stream")[..] else {
             panic!("expected one block for each machine");
         };
         for machine in [sender, receiver] {
@@ -57,59 +45,6 @@ mod vm {
         eprintln!("{}", receiver.run(&format!("cat {group}.log"))?);
         report?;
         receiver.run(&format!("odmrpd show flows | grep -F {group}"))?;
-        Ok(())
-    }
-
-    /// Runs a section on every node of a mesh, each with its own number and its own files.
-    fn follow_on_each(mesh: &Mesh, heading: &str) -> Result {
-        mesh.nodes().try_for_each(|node| {
-            let script = (blocks(heading).concat())
-                .replace("N=1 ", &format!("N={} ", node.number() + 1))
-                .replace("/etc/wpa_supplicant/", &node.file("").to_string_lossy())
-                .replace("/run/babeld", &node.file("babeld").to_string_lossy());
-            node.run(&format!("{{\n{script}\n}} >/dev/null")).map(drop)
-        })
-    }
-
-    #[test]
-    #[ignore = "needs Debian's kernel"]
-    fn an_encrypted_mesh_with_babeld_carries_a_ping_and_a_stream_over_three_hops() -> Result {
-        require!(
-            Need::Hwsim,
-            Need::Tool("wpa_supplicant"),
-            Need::Tool("babeld"),
-            Need::Tool("ping")
-        );
-        let mesh = support::build(Topology::line(4).with_radio(Radio::Ibss))?;
-        for node in mesh.nodes() {
-            node.run(
-                "ip address flush wlan0; ip link set wlan0 down; iw dev wlan0 set type managed",
-            )?;
-        }
-        for heading in ["Encrypted 802.11s", "Addresses", "Unicast with babeld"] {
-            follow_on_each(&mesh, heading)?;
-        }
-        mesh.start_all()?;
-        let (first, last) = (mesh.node(0), mesh.node(3));
-        for address in ["10.77.0.4", "fd77::4"] {
-            let answer = || first.run(&format!("ping -c 1 -W 1 {address}"));
-            wait_until(PATIENCE, || {
-                Ok(answer().is_ok_and(|text| text.contains("ttl=62")))
-            })?;
-        }
-        first.run("iw dev wlan0 station dump | grep 'MFP:.*yes'")?;
-        let findings = first.run(&format!(
-            "{} doctor --config {}",
-            env!("CARGO_BIN_EXE_odmrpd"),
-            first.config_path().display()
-        ))?;
-        assert!(!findings.contains("warning"), "{findings}");
-        for group in [GROUP_V4, GROUP_V6] {
-            let listener = join(last, group)?;
-            wait_known(&mesh, group)?;
-            first.send(Stream::to(group))?;
-            expect_all(&listener, 100)?;
-        }
         Ok(())
     }
 
@@ -146,9 +81,85 @@ mod vm {
 
         machines[0].run(&format!(
             "printf '%s' '{}' >/usr/local/sbin/mesh-up",
-            blocks("IBSS").concat()
+            page().script("IBSS", 1)
         ))?;
         follow(&machines[0], 1, "At every boot")?;
-        machines[0].wait("iw dev wlan0 info | grep 'type IBSS'")
+        machines[0].wait("iw dev wlan0 info | grep 'type IBSS'")?;
+        follow(&machines[0], 1, "Unicast with babeld")?;
+        machines[0].wait("odmrpd doctor | grep 'Another program routes unicast'")
+    }
+
+    /// The team's guide has a test of its own with encrypted 802.11s and babeld.
+    mod extra {
+        use netns_testbed::{GROUP_V4, GROUP_V6, PATIENCE, Stream, wait_until};
+
+        use super::*;
+        use crate::package::machine::REPOSITORY;
+        use crate::probe::{entry, expect_all, join};
+
+        fn with_babeld_it_carries_a_ping_and_a_stream_over_three_hops(recipe: &str) -> Result {
+            let tools = ["wpa_supplicant", "babeld", "ping"].map(Need::Tool);
+            require!(Need::Hwsim, tools[0], tools[1], tools[2]);
+            let mesh = support::build(Topology::line(5).with_radio(Radio::Ibss))?;
+            for node in mesh.nodes() {
+                let own = node.file("").display().to_string();
+                let script =
+                    [recipe, "Addresses"].map(|heading| page().script(heading, node.number() + 1));
+                let script = script.concat().replace("/etc/wpa_supplicant/", &own);
+                let script = match node.number() {
+                    4 => script.replace("a long password", "a wrong password"),
+                    _ => script,
+                };
+                node.run(&format!(
+                    "ip address flush wlan0; ip link set wlan0 down; iw dev wlan0 set type managed
+                    {{ {script} }} >/dev/null
+                    sysctl -qw net.ipv4.conf.all.send_redirects=0 net.ipv4.conf.wlan0.send_redirects=0
+                    sed s/mesh0/wlan0/ {REPOSITORY}/config/babeld.conf >{own}babeld.conf
+                    babeld -D -I '' -L {own}babeld.log -S {own}babeld.state -c {own}babeld.conf"
+                ))?;
+            }
+            mesh.nodes().take(4).try_for_each(|node| node.start())?;
+            let (first, last) = (mesh.node(0), mesh.node(3));
+            for address in ["10.77.0.4", "fd77::4"] {
+                let answer = || first.run(&format!("ping -c 1 -W 1 {address}"));
+                wait_until(PATIENCE, || {
+                    Ok(answer().is_ok_and(|text| text.contains("ttl=62")))
+                })?;
+            }
+            assert!(
+                last.run("ping -c 3 -W 1 10.77.0.5").is_err(),
+                "it has another password"
+            );
+            if recipe.contains("802.11s") {
+                first.run("iw dev wlan0 station dump | grep 'MFP:.*yes'")?;
+            }
+            let findings = first.run(&format!(
+                "{} doctor --config {}",
+                env!("CARGO_BIN_EXE_odmrpd"),
+                first.config_path().display()
+            ))?;
+            assert!(!findings.contains("warning"), "{findings}");
+            for group in [GROUP_V4, GROUP_V6] {
+                let listener = join(last, group)?;
+                wait_until(PATIENCE, || {
+                    Ok(entry(first, "groups", group)?["mesh_listens"] == true)
+                })?;
+                first.send(Stream::to(group))?;
+                expect_all(&listener, 100)?;
+            }
+            Ok(())
+        }
+
+        #[test]
+        #[ignore = "needs Debian's kernel"]
+        fn encrypted_802_11s() -> Result {
+            with_babeld_it_carries_a_ping_and_a_stream_over_three_hops("Encrypted 802.11s")
+        }
+
+        #[test]
+        #[ignore = "needs Debian's kernel"]
+        fn encrypted_ibss() -> Result {
+            with_babeld_it_carries_a_ping_and_a_stream_over_three_hops("Encrypted IBSS")
+        }
     }
 }

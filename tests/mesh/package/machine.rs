@@ -105,7 +105,7 @@ impl Machine {
         name.is_ok_and(|name| name == "systemd\n")
     }
 
-    fn path(&self, inside: &str) -> PathBuf {
+    pub fn path(&self, inside: &str) -> PathBuf {
         format!("/proc/{}/root/{inside}", self.systemd).into()
     }
 
@@ -140,7 +140,7 @@ impl Drop for Machine {
     fn drop(&mut self) {
         // A failing test shows this.
         if !self.systemd.is_empty() {
-            let journal = self.run("journalctl -n 40 -u odmrpd -u mesh-up");
+            let journal = self.run("journalctl -n 40 -u 'odmrpd*' -u mesh-up -u 'team-*'");
             eprintln!("{}", journal.unwrap_or_else(|error| error.to_string()));
         }
         let _ = self.unshare.kill();

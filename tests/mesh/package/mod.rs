@@ -1,7 +1,9 @@
-//! The Debian package: what is in it, its service under a real systemd, and the deployment page.
+//! The Debian package: what is in it, its service under a real systemd, and the pages that install it.
 
 mod deployment;
-mod machine;
+pub mod machine;
+pub mod page;
+mod team;
 
 use std::process::Command;
 
@@ -30,7 +32,13 @@ fn the_package_has_the_unit_the_config_man_pages_and_completions() -> Result {
             "diff -r '{REPOSITORY}/{folder}' root/usr/share/doc/odmrpd/{folder}"
         ))?;
     }
-    shell("root/usr/bin/odmrpd check \"root$(cat root/DEBIAN/conffiles)\"")?;
+    assert!(shell("dpkg-deb --field \"$DEB\" Recommends")?.contains("babeld"));
+    shell("grep -x /etc/odmrpd/odmrpd.toml root/DEBIAN/conffiles")?;
+    let checked = shell(
+        "cp root/usr/share/odmrpd/apps/* root/etc/odmrpd/odmrpd.d
+        root/usr/bin/odmrpd check root/etc/odmrpd/odmrpd.toml",
+    )?;
+    assert!(checked.contains("with broadcasts to 14550"), "{checked}");
     shell("test -s root/lib/systemd/system/odmrpd.service")?;
 
     let man = |page| shell(&format!("man --warnings -M root/usr/share/man {page} 2>&1"));
