@@ -15,9 +15,8 @@ struct Row<'a> {
 }
 
 fn rows(map: &Map) -> impl Iterator<Item = Row<'_>> {
-    // Nothing is known of a link on which every frame is refused.
-    let is_known = |link: &&Link| !link.properties.unverified || link.properties.loss.is_some();
-    map.links.iter().filter(is_known).flat_map(|link| {
+    let known = map.links.iter().filter(|link| !link.is_refused());
+    known.flat_map(|link| {
         let (source, target, about) = (&link.source, &link.target, &link.properties);
         let directions = [
             (

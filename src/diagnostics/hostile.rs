@@ -117,5 +117,6 @@ fn present(own: Token, accounts: &BTreeMap<Token, Account>) {
     let page = map_page::render(&map, Some(GROUP));
     assert!(!page.contains("<script") && !page.contains("=\"NaN"));
     let table = LinkTable::parse(map_table::render(&map).as_bytes());
-    assert_eq!(table.is_ok(), !map.links.is_empty(), "{table:?}");
+    let has_rows = map.links.iter().any(|link| !link.is_refused());
+    assert_eq!(table.is_ok(), has_rows, "{table:?}");
 }

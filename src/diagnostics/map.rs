@@ -97,6 +97,13 @@ pub struct LinkProperties {
     pub unverified: bool,
 }
 
+impl Link {
+    /// Whether every frame is refused for want of a key, so that nothing is known of its loss.
+    pub fn is_refused(&self) -> bool {
+        self.properties.unverified && self.properties.loss.is_none()
+    }
+}
+
 impl Map {
     pub fn new(topology: &Topology<'_>) -> Self {
         let mut ends: BTreeMap<[usize; 2], [Option<&Neighbor>; 2]> = BTreeMap::new();

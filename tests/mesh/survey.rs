@@ -121,6 +121,12 @@ fn a_map_has_each_node_and_link_once_and_shows_who_does_not_answer() -> Result {
         Ok(column(&neighbors, "/symmetric") == json!(vec![true; 6])
             && own.show("status")?["neighbors"] == 1)
     })?;
+    for (node, other) in [(own, stranger), (stranger, own)] {
+        let name = other.ipv4().to_string();
+        wait_until(PATIENCE, || {
+            Ok(node.ask(&format!("why {GROUP_V4}"))?.contains(&name))
+        })?;
+    }
 
     let map = ask(own, "map")?;
     assert_eq!(
@@ -130,19 +136,28 @@ fn a_map_has_each_node_and_link_once_and_shows_who_does_not_answer() -> Result {
     let about = |field| column(&map["nodes"], &format!("/properties/{field}"));
     assert_eq!(
         column(&map["nodes"], "/id"),
-        json!(["10.1.0.1", "10.1.0.3", "10.1.0.4", "10.1.0.2", "10.1.0.5"])
+        json!([
+            "10.1.0.1", "10.1.0.3", "10.1.0.4", "10.1.0.2", "10.1.0.5", "10.1.0.6"
+        ])
     );
     assert_eq!(
         about("state"),
-        json!(["answered", "answered", "answered", "silent", "older"])
+        json!([
+            "answered",
+            "answered",
+            "answered",
+            "silent",
+            "older",
+            "unverified"
+        ])
     );
     assert_eq!(
         about("position/latitude"),
-        json!([null, 47.5, null, null, null])
+        json!([null, 47.5, null, null, null, null])
     );
     assert_eq!(about("battery")[1], 0.4);
     assert_eq!(about("groups")[1], json!([GROUP_V6]));
-    assert_eq!(map["links"].as_array().unwrap().len(), 5);
+    assert_eq!(map["links"].as_array().unwrap().len(), 6);
     let text = own.ask("map")?;
     assert!(
         text.contains("a\u{fffd}[2J\u{fffd}b") && !text.contains('\x1b'),
@@ -150,7 +165,7 @@ fn a_map_has_each_node_and_link_once_and_shows_who_does_not_answer() -> Result {
     );
     assert_eq!(
         column(&ask(stranger, "map")?["nodes"], "/id"),
-        json!(["10.1.0.6"])
+        json!(["10.1.0.6", "10.1.0.1"])
     );
     Ok(())
 }
