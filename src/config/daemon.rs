@@ -313,6 +313,14 @@ mod tests {
                 format!("{wlan0}[lan]\nquery-interval = \"0s\""),
                 ":4: `lan.query-interval`",
             ),
+            (
+                format!("metrics = 9100\n{wlan0}"),
+                ":1: invalid type: integer `9100`; write a table",
+            ),
+            (
+                format!("{wlan0}[broadcast]\nport = 14550"),
+                ":3: invalid type: map; write a list, which for tables means [[double",
+            ),
         ] {
             let error = parse(&text).unwrap_err();
             assert!(error.contains(expected), "{error}");

@@ -153,6 +153,17 @@ fn is_routers_key(name: &str) -> bool {
     (alone.try_into::<Settings>().err()).is_none_or(|error| unknown_key(&error).is_none())
 }
 
+fn form_to_write(found: &str, expected: &str) -> Option<&'static str> {
+    if expected.starts_with("struct ") {
+        Some("a table, with its keys on the lines below its name in brackets")
+    } else if (found, expected) == ("invalid type: map", "a sequence") {
+        Some("a list, which for tables means [[double brackets]] around the name")
+    } else {
+        let known = EXPECTED.iter().find(|(name, _)| *name == expected);
+        known.map(|(_, form)| *form)
+    }
+}
+
 /// Rewords serde's "unknown field `x`, expected one of `a`, `b`" to name the likeliest one, and its
 /// types to show their form.
 pub(super) fn explain(message: &str, more_names: &[&str]) -> String {
@@ -163,8 +174,8 @@ pub(super) fn explain(message: &str, more_names: &[&str]) -> String {
         "value"
     } else {
         let (found, expected) = message.rsplit_once(", expected ").unwrap_or_default();
-        return match EXPECTED.iter().find(|(name, _)| *name == expected) {
-            Some((_, form)) => format!("{found}; write {form}"),
+        return match form_to_write(found, expected) {
+            Some(form) => format!("{found}; write {form}"),
             None => message.to_owned(),
         };
     };
