@@ -135,3 +135,18 @@ fn calls_mostly_come_in_time_beside_flows_that_overfill_the_channel() {
         assert!(mean > least, "{workload}: {calls:?}");
     }
 }
+
+/// Some of these meshes hang together by a link so weak that the video queues up before it.
+#[test]
+fn a_weak_link_is_not_taken_for_a_full_channel() {
+    let sweep = json(&[
+        "sweep",
+        &shipped("workloads/team-fading.toml"),
+        "--variants=adaptive",
+        "--set=mobility={nodes=30,area=[700,700],speed=2}",
+        "--seeds=6",
+    ]);
+    let metrics = &sweep["scenarios"][0]["cases"][0]["metrics"];
+    let delay = figure(&metrics["delay_p95_ms"], "mean");
+    assert!(delay < 50.0, "{delay}");
+}

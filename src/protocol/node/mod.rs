@@ -38,6 +38,8 @@ const NOTICES_PER_INTERVAL: usize = 32;
 /// A node leaves room in the control budget for at most this many neighbours, so that made-up ones
 /// cannot silence it.
 const MAX_SHARERS: usize = 128;
+/// A channel counts as full if it is busy for this share of the time.
+const FULL: f64 = 0.6;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Interface {
@@ -196,10 +198,11 @@ impl Node {
         (self.load.busy(self.now) - self.settings.adaptive.busy_share).max(0.0)
     }
 
-    /// Whether heavy flows are being cut down here for the sake of light ones. They then fill the channel so
-    /// far that many broadcasts collide, and a stream needs the retries of unicast frames.
+    /// Whether heavy flows are being cut down here for the sake of light ones, and still fill the channel so
+    /// far that many broadcasts collide. A stream then needs the retries of unicast frames. A weak link makes a
+    /// queue too, on a channel with room, and there retries only lengthen it.
     pub fn is_strained(&self) -> bool {
-        self.now < self.strained_until
+        self.now < self.strained_until && self.load.busy(self.now) > FULL
     }
 
     /// A uniform span from zero to `most`.
