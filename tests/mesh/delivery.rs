@@ -12,7 +12,11 @@ use crate::probe::{
 };
 use crate::support;
 
-both_forwarders!(four_hops, a_cut_link_heals: extra, flooding_needs_no_control_traffic);
+both_forwarders!(
+    four_hops: extra,
+    a_cut_link_heals: extra,
+    flooding_needs_no_control_traffic,
+);
 
 /// The line 0 to 4, with node 5 beside node 1 and node 6 behind it.
 fn four_hops(settings: &str) -> Result {

@@ -90,4 +90,4 @@ fn nodes_that_grade_their_links_share_a_backbone_and_trees_with_those_that_count
     Ok(())
 }
 
-both_forwarders!(with_the_first_release, with_plain_odmrp: extra);
+both_forwarders!(with_the_first_release: extra, with_plain_odmrp: extra);

@@ -12,8 +12,8 @@ use crate::probe::{
 use crate::support;
 
 both_forwarders!(
-    late_copies_are_known_and_make_no_loop,
-    a_cap_drops_whole_datagrams
+    late_copies_are_known_and_make_no_loop: extra,
+    a_cap_drops_whole_datagrams: extra,
 );
 
 fn wait_for_number(listener: &Listener, number: u32) -> Result {

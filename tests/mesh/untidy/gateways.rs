@@ -14,7 +14,7 @@ use crate::support;
 both_forwarders!(
     a_cable_joins_two_switches: extra,
     the_gateway_loses_its_neighbors_and_then_its_successor_dies: extra,
-    firewalls_and_switches_that_drop_beacons,
+    firewalls_and_switches_that_drop_beacons: extra,
 );
 
 /// The nodes 2 and 3 are gateways, two hops from node 0.
