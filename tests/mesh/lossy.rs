@@ -38,11 +38,14 @@ fn neighbor(node: Node, other: Node) -> Result<Value> {
     Ok(found.cloned().unwrap_or_default())
 }
 
-/// Waits for `count` more packets, and gives how many were lost among them.
+/// Waits for `count` packets past the newest so far, and gives how many were lost among them. Repair may
+/// still bring older ones meanwhile.
 fn lost_among_next(listener: &Listener, count: usize) -> Result<u32> {
-    let before = listener.arrivals().len();
-    listener.wait_for(before + count)?;
-    let numbers = Vec::from_iter(listener.arrivals()[before..].iter().map(|one| one.number));
+    let all = || listener.arrivals().into_iter().map(|one| one.number);
+    let newest = all().max();
+    let later = || Vec::from_iter(all().filter(|&number| Some(number) > newest));
+    wait_until(PATIENCE, || Ok(later().len() >= count))?;
+    let numbers = later();
     let span = numbers.iter().max().unwrap() - numbers.iter().min().unwrap() + 1;
     Ok(span - numbers.len() as u32)
 }
