@@ -93,6 +93,8 @@ enum Place {
     NoNeighbor,
     /// Packets are seen to be lost for this reason.
     Cause,
+    /// The packets that did not arrive, with a guess at the reason.
+    Loss,
     /// It may be the reason why some are missing.
     Suspect,
     /// Any of the above leads to this.
@@ -118,6 +120,7 @@ fn place(finding: &Finding, situation: &Situation) -> Place {
         "interface" | "wrong-key" | "other-family" | "one-way-link" | "unicast-loss"
         | "large-frame-loss" | "address-clash" | "overload" | "route" | "filter" | "host"
         | "lan-limit" | "channel-capacity" => Place::Suspect,
+        "loss" => Place::Loss,
         "no-sender" | "no-packets" => Place::Symptom,
         "no-listener" if finding.source.is_some() => Place::Symptom,
         "no-listener" => Place::Usual,
