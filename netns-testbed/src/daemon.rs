@@ -204,7 +204,7 @@ impl Node<'_> {
         self.wait_exit().map(drop)
     }
 
-    /// Sends SIGHUP.
+    /// Sends SIGHUP and returns at once. `ask("reload")` waits until the settings are in force.
     pub fn reload(&self) -> Result {
         self.signal(Signal::SIGHUP)
     }

@@ -142,9 +142,14 @@ fn nothing_is_carried_until_it_is_named_and_why_says_what_to_set() -> Result {
     }
     wait_why(first, IpAddr::from([10, 1, 0, 3]), "not-broadcast")?;
 
+    // The command, unlike the signal, returns only when the settings are in force.
+    let reload_all = || {
+        mesh.nodes()
+            .try_for_each(|node| node.ask("reload").map(drop))
+    };
     let unnamed = kernel_state(first)?;
     mesh.configure(NAMED)?;
-    mesh.nodes().try_for_each(|node| node.reload())?;
+    reload_all()?;
     for port in [67, 68, PORT + 1] {
         send(first, (subnet(first), port), 1, 60)?;
     }
@@ -164,12 +169,12 @@ fn nothing_is_carried_until_it_is_named_and_why_says_what_to_set() -> Result {
     );
 
     mesh.configure("broadcast = []")?;
-    mesh.nodes().try_for_each(|node| node.reload())?;
+    reload_all()?;
     assert_eq!(kernel_state(first)?, unnamed);
     send(first, (subnet(first), PORT), 3, 60)?;
     expect_each_once(&named, 0, "no longer named")?;
     first.configure(NAMED)?;
-    first.reload()?;
+    first.ask("reload")?;
     first.stop()?;
     assert_eq!(rules()?, found);
     Ok(())
