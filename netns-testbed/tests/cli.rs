@@ -70,7 +70,7 @@ fn a_mesh_stays_up_between_commands_until_it_is_taken_down() -> Result {
 #[test]
 fn ctrl_c_and_kill_leave_nothing_behind() -> Result {
     use std::os::unix::fs::PermissionsExt;
-    use std::os::unix::process::CommandExt;
+    use std::os::unix::process::{CommandExt, ExitStatusExt};
     require!();
     let folder = tempfile::tempdir()?;
     let (mute, pid_file) = (folder.path().join("mute"), folder.path().join("mute.pid"));
@@ -78,7 +78,12 @@ fn ctrl_c_and_kill_leave_nothing_behind() -> Result {
     fs::set_permissions(&mute, fs::Permissions::from_mode(0o755))?;
     for signal in [Signal::SIGINT, Signal::SIGKILL] {
         let name = unique(signal.as_str());
-        let mut up = testbed(&name, "up line:1 --odmrpd")
+        let plain = testbed(&name, "up line:1 --odmrpd");
+        // A script's background job ignores SIGINT, and so would all that it starts.
+        let mut up = Command::new("env")
+            .arg("--default-signal=INT")
+            .arg(plain.get_program())
+            .args(plain.get_args())
             .arg(&mute)
             .process_group(0)
             .spawn()?;
@@ -89,7 +94,7 @@ fn ctrl_c_and_kill_leave_nothing_behind() -> Result {
         assert!(namespaces(&name) > 0 && Path::new(&daemon).exists());
 
         killpg(Pid::from_raw(up.id() as i32), signal).expect("it is waiting for its daemon");
-        up.wait()?;
+        assert_eq!(up.wait()?.signal(), Some(signal as i32));
         wait_until(PATIENCE, || {
             Ok(namespaces(&name) == 0 && !Path::new(&daemon).exists())
         })?;
