@@ -2,10 +2,10 @@
 # Building for another processor. Source it after common.sh.
 
 ZIG_VERSION=0.14.1
-# What cargo and rustc need besides, for a target that has no ready libraries.
+# What cargo and rustc need besides, for a static program.
 with_std=() with_libraries=''
 
-# Sets up building for a Debian architecture. `run_built` is then the prefix that runs what is built.
+# Sets up building for Debian on amd64, arm64 or armhf. `run_built` is then the prefix that runs what is built.
 #
 # rustup's toolchain is left alone. Debian's compiler is unpacked into the target folder, with the
 # standard library that Debian has built for that architecture.
@@ -16,14 +16,6 @@ build_for() {
     amd64) target=x86_64-unknown-linux-gnu triplet=x86_64-linux-gnu emulator=qemu-x86_64 ;;
     arm64) target=aarch64-unknown-linux-gnu triplet=aarch64-linux-gnu emulator=qemu-aarch64 ;;
     armhf) target=armv7-unknown-linux-gnueabihf triplet=arm-linux-gnueabihf emulator=qemu-arm ;;
-    mipsel)
-        build_for_mips
-        return
-        ;;
-    *)
-        echo "$0: cannot build for \`$architecture\`; choose amd64, arm64, armhf or mipsel" >&2
-        exit 2
-        ;;
     esac
     linker=$triplet-gcc
     if [[ $architecture == "$(dpkg --print-architecture)" ]]; then
@@ -54,20 +46,32 @@ SCRIPT
     fi
 }
 
-# Routers' MIPS processors have no floating-point unit, and Debian's C library needs one. Zig brings a musl that does
-# not. Nobody ships Rust's standard library for this target, so it is built from its source.
+# Sets up building a static program for an architecture, as `build_for` does.
+#
+# Zig brings musl, which is far smaller than Debian's C library, and needs no floating-point unit, which routers' MIPS
+# processors lack. Rust's standard library is built from its source, for size and without backtraces.
 # shellcheck disable=SC2034 # the caller reads what it sets
-build_for_mips() {
-    local zig
-    target=mipsel-unknown-linux-musl run_built=(qemu-mipsel -cpu 24Kc)
-    scripts/setup cross-mipsel >&2
-    use_debian_rustc mipsel rust-web-src
+build_static_for() {
+    local architecture=$1 zig
+    case $architecture in
+    amd64) target=x86_64-unknown-linux-musl ZIG_TARGET=x86_64-linux-musl ZIG_CPU=baseline run_built=(qemu-x86_64) ;;
+    arm64) target=aarch64-unknown-linux-musl ZIG_TARGET=aarch64-linux-musl ZIG_CPU=baseline run_built=(qemu-aarch64) ;;
+    armhf) target=armv7-unknown-linux-musleabihf ZIG_TARGET=arm-linux-musleabihf ZIG_CPU=generic+v7a+vfp3d16-neon-d32 run_built=(qemu-arm) ;;
+    mipsel) target=mipsel-unknown-linux-musl ZIG_TARGET=mipsel-linux-musleabi ZIG_CPU=mips32r2+soft_float run_built=(qemu-mipsel -cpu 24Kc) ;;
+    *)
+        echo "$0: cannot build for \`$architecture\`; choose amd64, arm64, armhf or mipsel" >&2
+        exit 2
+        ;;
+    esac
+    scripts/setup cross-static >&2
+    use_debian_rustc static rust-web-src
     zig=$(target_folder)/cross/zig-$ZIG_VERSION
     [[ -d $zig ]] || python3 -m pip install --quiet --no-deps --no-compile --target "$zig" "ziglang==$ZIG_VERSION" >&2
-    linker=$PWD/packaging/small/link-mipsel
-    export ZIG=$zig/ziglang/zig ZIG_GLOBAL_CACHE_DIR=$zig/cache RUSTC_BOOTSTRAP=1
+    linker=$PWD/packaging/small/link-static
+    export ZIG=$zig/ziglang/zig ZIG_TARGET ZIG_CPU ZIG_GLOBAL_CACHE_DIR=$zig/cache RUSTC_BOOTSTRAP=1
     with_std=('-Zbuild-std=std,panic_abort' -Zbuild-std-features=optimize_for_size)
-    with_libraries="-C link-self-contained=no"
+    # The program aborts on a panic, so it needs no tables for unwinding.
+    with_libraries="-C link-self-contained=no -C target-feature=+crt-static -C relocation-model=static -C force-unwind-tables=no"
 }
 
 # Builds odmrpd with cargo's profile $1, these flags for rustc and any further ones for cargo, and prints its path.
